@@ -1,0 +1,1 @@
+"""The adversary: attacks, schedules, and the relay that mounts them on the wire."""

@@ -1,0 +1,1 @@
+"""The agent: private objectives, answering a query, and the connection loop."""

@@ -1,0 +1,1 @@
+"""The wire: messages, the array codec, certificates and channel options."""

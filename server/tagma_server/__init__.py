@@ -1,0 +1,1 @@
+"""The coordinator: protocols, the round loop, the gRPC service, checkpoints and metrics."""
