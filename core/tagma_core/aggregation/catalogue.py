@@ -1,0 +1,88 @@
+"""Every rule and pre-aggregator by name, with what it needs. A new one is a line here."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tagma_core.aggregation import columns, iterative, neighbours, preaggregators, subsets, sums
+from tagma_core.aggregation.call import Call
+from tagma_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Number:
+    """The one number that a stage takes in brackets."""
+
+    meaning: str
+    example: str
+    allows: Callable[[float], bool]
+    required: bool = False
+
+
+@dataclass(frozen=True)
+class ByColumn:
+    """A rule that is a window on each sorted column, so that a mixing can be fused with it."""
+
+    window: Callable[[int, int], columns.Window]
+
+    def __call__(self, x: Array, call: Call) -> Array:
+        return self.window(len(x), call.f).over(x)
+
+
+@dataclass(frozen=True)
+class Kind:
+    apply: Callable[[Array, Call], Array]
+    needed: Callable[[int, float | None], int] = lambda f, number: 2 * f + 1
+    number: Number | None = None
+    can_finish: Callable[[int, int], bool] = lambda n, f: True
+
+
+def _split_clip_needs(f: int, delta: float | None) -> int:
+    # The printed ε falls as 1/n, and must end below ½.
+    return 4 * f + 2 if delta is None else math.floor(2 * columns.printed_epsilon(1, f, delta)) + 1
+
+
+RULES = {
+    "mean": Kind(sums.mean, lambda f, number: 1),
+    "median": Kind(ByColumn(columns.median)),
+    "trimmed_mean": Kind(ByColumn(columns.trimmed_mean)),
+    "mean_around_median": Kind(ByColumn(columns.mean_around_median)),
+    "split_clip": Kind(
+        columns.split_clip,
+        _split_clip_needs,
+        Number("a failure probability between 0 and 1", "0.05", lambda delta: 0 < delta < 1),
+    ),
+    "geometric_median": Kind(iterative.geometric_median),
+    "centered_clipping": Kind(
+        iterative.centered_clipping, number=Number("a radius above 0", "10", lambda radius: radius > 0)
+    ),
+    "caf": Kind(iterative.caf),
+    "krum": Kind(neighbours.krum),
+    "multi_krum": Kind(neighbours.multi_krum),
+    # Repeated Krum takes n³ steps.
+    "bulyan": Kind(neighbours.bulyan, lambda f, number: 4 * f + 3, can_finish=lambda n, f: n <= 1500),
+    "monna": Kind(neighbours.monna),
+    "cge": Kind(neighbours.cge),
+    "mda": Kind(subsets.mda, can_finish=subsets.mda_can_finish),
+    "smea": Kind(subsets.smea, can_finish=subsets.smea_can_finish),
+}
+
+PREAGGREGATORS = {
+    "nnm": Kind(preaggregators.Mixing(preaggregators.nearest_neighbours)),
+    "clipped_gossip": Kind(preaggregators.Mixing(preaggregators.clipped_gossip)),
+    "bucketing": Kind(
+        preaggregators.bucketing,
+        lambda f, number: 1,
+        Number(
+            "a whole bucket size from 1 to 10000", "2", lambda size: 1 <= size <= 10_000 and size % 1 == 0
+        ),
+    ),
+    "clip": Kind(
+        preaggregators.clip,
+        lambda f, number: 1,
+        Number("a length above 0", "2.0", lambda length: length > 0, required=True),
+    ),
+    "arc": Kind(preaggregators.arc),
+}
+
+KINDS = RULES | PREAGGREGATORS

@@ -1,0 +1,73 @@
+"""The public entry, which takes nothing about its arguments on trust."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tagma_core.aggregation.aggregator import DEFAULT_AGGREGATOR, Aggregator
+from tagma_core.aggregation.blocks import column_blocks, each
+from tagma_core.arrays import Array, Mask
+from tagma_core.errors import UsageError, one_line
+
+
+def aggregate(
+    vectors: ArrayLike, f: int, rule: str = DEFAULT_AGGREGATOR, *, seed: int | None = None
+) -> Array:
+    """Combine n vectors into one, although up to `f` of them may be lies.
+
+    `vectors` is an (n, d) array or a list of n vectors, and is left untouched. The result has shape
+    (d,) and the same floating type; whole numbers give float64. Rows that hold NaN or infinity are
+    dropped and charged to `f`. `seed` makes split_clip and bucketing repeatable.
+    """
+    if not isinstance(rule, str):
+        raise UsageError(f"rule is a {type(rule).__name__}. Give a name, such as '{DEFAULT_AGGREGATOR}'.")
+    aggregator = Aggregator.parse(rule)
+    f = _count("f", f, "the most vectors that may be lies")
+    rng = None if seed is None else np.random.default_rng(_count("seed", seed, "or None"))
+    given = _matrix(vectors)
+    x = np.ascontiguousarray(given, np.float32 if given.dtype.char in "ef" else np.float64)
+    finite = _finite_rows(x)
+    dropped = len(x) - int(finite.sum())
+    if dropped > f:
+        raise UsageError(
+            f"{dropped} of the {len(x)} vectors hold NaN or infinity (the first is row {np.argmin(finite)}), "
+            f"which is more than f = {f}. Remove them or raise f."
+        )
+    if aggregator.stages[-1].name == "monna" and not finite[0]:
+        raise UsageError("monna trusts the first vector, which holds NaN or infinity. Put a sound one first.")
+    try:
+        aggregator.check(len(x) - dropped, f - dropped)
+    except UsageError as error:
+        charged = f", less {dropped} for vectors with NaN or infinity," if dropped else ""
+        problem = str(error).replace(" agent", " vector")
+        raise UsageError(f"f = {f}{charged} {problem}. Lower f or choose another rule.") from None
+    result = aggregator(x[finite] if dropped else x, f - dropped, rng)
+    return result.astype(np.float16) if given.dtype.char == "e" else result
+
+
+def _count(name: str, value: object, meaning: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) < 2**128:
+        raise UsageError(f"{name} is {one_line(repr(value), 40)}. Give a whole number from 0, {meaning}.")
+    return int(value)
+
+
+def _matrix(vectors: ArrayLike) -> Array:
+    if isinstance(vectors, np.ma.MaskedArray):
+        raise UsageError("vectors is a masked array, whose mask would be lost. Pass vectors.filled(np.nan).")
+    try:
+        x = np.asarray(vectors)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise UsageError(
+            f"vectors cannot be read as one array ({one_line(error, 120)}). Give vectors of equal length."
+        ) from None
+    if x.dtype.kind not in "fiub" or x.dtype.itemsize > 8:
+        raise UsageError(f"vectors holds {x.dtype.name} values. Give an array or list of float32 or float64.")
+    if x.ndim != 2 or x.size == 0:
+        raise UsageError(f"vectors has shape {x.shape}. Give shape (n, d): one flat, non-empty vector a row.")
+    return x
+
+
+def _finite_rows(x: Array) -> Mask:
+    parts = each(lambda columns: np.isfinite(x[:, columns]).all(axis=1), column_blocks(x), x.size)
+    return np.asarray(np.all(parts, axis=0))

@@ -1,0 +1,90 @@
+"""Rules that treat each coordinate by itself."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagma_core.aggregation.blocks import column_blocks, each
+from tagma_core.aggregation.call import Call
+from tagma_core.aggregation.sums import average, mix
+from tagma_core.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Window:
+    """The mean of `kept` consecutive sorted values: the middle ones, or those nearest the median."""
+
+    kept: int
+    around_median: bool = False
+
+    def over(self, x: Array, weights: Array | None = None, rows: Indices | None = None) -> Array:
+        """Apply to each column of x, of `weights @ x` or of `x[rows]`, building neither in full."""
+        out = np.empty(x.shape[1], x.dtype)
+
+        def task(columns: slice) -> None:
+            block = x[:, columns] if rows is None else x[rows, columns]
+            out[columns] = self._of_sorted(sort_columns(block if weights is None else mix(weights, block)))
+
+        each(task, column_blocks(x), x.size)
+        return out
+
+    def _of_sorted(self, ordered: Array) -> Array:
+        n = len(ordered)
+        dropped = n - self.kept
+        if not self.around_median:
+            return average(ordered[dropped // 2 : n - dropped // 2])
+        # Of two values `kept` places apart exactly one is in the window: the nearer to the median.
+        middle = ordered[(n - 1) // 2].astype(np.float64) / 2 + ordered[n // 2] / 2
+        for start in range(self.kept, n, self.kept):
+            high = ordered[start : start + self.kept]
+            low = ordered[: len(high)]
+            np.copyto(low, high, where=high - middle < middle - low)
+        return average(ordered[: self.kept])
+
+
+def sort_columns(block: Array) -> Array:
+    return np.sort(block, axis=0)
+
+
+def median(n: int, f: int) -> Window:
+    return Window(2 - n % 2)
+
+
+def trimmed_mean(n: int, f: int) -> Window:
+    """Drop f values from each end (Yin et al., "Byzantine-Robust Distributed Learning")."""
+    return Window(n - 2 * f)
+
+
+def mean_around_median(n: int, f: int) -> Window:
+    """The n − f values nearest the median; of two equally near, the lower."""
+    return Window(n - f, around_median=True)
+
+
+def coordinate_median(x: Array) -> Array:
+    """A centre that a minority cannot move out of the others' range."""
+    return median(len(x), 0).over(x)
+
+
+def printed_epsilon(n: int, f: int, delta: float) -> float:
+    """ε = 8α + 24·log(4/δ)/n, the share that Lugosi and Mendelson clip at each end."""
+    return (8 * f + 24 * (math.log(4) - math.log(delta))) / n
+
+
+def split_clip(x: Array, call: Call) -> Array:
+    """Split the rows at random, clip one half to quantiles of the other, and average it.
+
+    The quantiles are the (f+1)-th smallest and largest, or those at ε and 1 − ε if δ is given
+    (Lugosi and Mendelson, "Robust multivariate mean estimation: the optimality of trimmed mean").
+    """
+    n, half = len(x), len(x) // 2
+    order = call.shuffled(n)
+    rank = call.f if call.number is None else math.ceil(printed_epsilon(n, call.f, call.number) * half) - 1
+    out = np.empty(x.shape[1], x.dtype)
+
+    def task(columns: slice) -> None:
+        ordered = sort_columns(x[order[:half], columns])
+        out[columns] = average(np.clip(x[order[half:], columns], ordered[rank], ordered[-1 - rank]))
+
+    each(task, column_blocks(x), x.size)
+    return out

@@ -1,0 +1,62 @@
+"""Means and weighted sums of rows that never overflow."""
+
+from typing import Any
+
+import numpy as np
+
+from tagma_core.aggregation.blocks import column_blocks, each
+from tagma_core.aggregation.call import Call
+from tagma_core.arrays import Array, Indices
+
+
+def saturate(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Pull back, in place, what rounding has pushed past the largest number of `dtype`."""
+    top = np.finfo(dtype).max
+    return np.clip(values, -top, top, out=values)
+
+
+def average(block: Array) -> Array:
+    """Column means, in float64."""
+    result: Array = block.sum(axis=0, dtype=np.float64) / len(block)
+    if not np.isfinite(result).all():
+        lost = ~np.isfinite(result)
+        result[lost] = saturate((block[:, lost] / len(block)).sum(axis=0), block.dtype)
+    return result
+
+
+def combine(x: Array, weights: Array, centre: Array | None = None) -> Array:
+    """Σ wᵢxᵢ for weights wᵢ ≥ 0 that add up to 1, or to less if a `centre` takes the rest."""
+    rest = max(1 - float(weights.sum()), 0.0)
+    out = np.empty(x.shape[1], x.dtype)
+
+    def task(columns: slice) -> None:
+        total = weights @ x[:, columns]
+        if centre is not None:
+            total += rest * centre[columns].astype(np.float64)
+        out[columns] = saturate(total, x.dtype)
+
+    each(task, column_blocks(x), x.size)
+    return out
+
+
+def mean_of(x: Array, rows: Indices | slice) -> Array:
+    out = np.empty(x.shape[1], x.dtype)
+
+    def task(columns: slice) -> None:
+        out[columns] = average(x[rows, columns])
+
+    each(task, column_blocks(x), x.size)
+    return out
+
+
+def mean(x: Array, call: Call) -> Array:
+    """The undefended baseline."""
+    return mean_of(x, slice(None))
+
+
+def mix(weights: Array, block: Array) -> Array:
+    """weights @ block, for rows of weights that add up to 1 and whose magnitudes add up to 4 at most."""
+    mixed: Array = (weights @ block).astype(block.dtype, copy=False)
+    if np.isfinite(mixed).all():
+        return mixed
+    return saturate(4 * ((weights / 4) @ block), block.dtype).astype(block.dtype, copy=False)
