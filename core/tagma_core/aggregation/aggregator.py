@@ -11,7 +11,8 @@ from tagma_core.aggregation.call import Call
 from tagma_core.aggregation.catalogue import KINDS, PREAGGREGATORS, RULES, ByColumn, Kind
 from tagma_core.aggregation.columns import printed_epsilon
 from tagma_core.aggregation.geometry import FEW_ROWS
-from tagma_core.aggregation.preaggregators import Mixing, bucket_size
+from tagma_core.aggregation.preaggregators import Mixing, Shortening, bucket_size
+from tagma_core.aggregation.sums import combine
 from tagma_core.arrays import Array
 from tagma_core.errors import UsageError, one_line, suggest
 
@@ -104,7 +105,7 @@ class Aggregator:
             why = ""
             if rule.name == "split_clip" and rule.number is not None and rows:
                 epsilon = printed_epsilon(rows, f, rule.number)
-                why = f": the paper's ε is {epsilon:.2f} and must be below 1/2 (plain split_clip does without ε)"
+                why = f": the paper's ε is {epsilon:.2f} and must be below 1/2 (plain split_clip has no ε)"
             agents = "agent" if needed == 1 else "agents"
             raise UsageError(f"needs at least {needed} {agents} for {self}, and there are {n}{why}")
         if not rule.kind.can_finish(rows, f):
@@ -132,16 +133,21 @@ class Aggregator:
             raise UsageError(f"f = {f} {error}. Lower f or choose another rule.") from None
         # One layout, because the order of NumPy's additions follows the layout.
         x = np.ascontiguousarray(vectors)
-        rule = self.stages[-1].kind.apply
+        *first, rule = self.stages
         with arithmetic.repeatable():
-            for place, stage in enumerate(self.stages, start=1):
-                apply, before_rule = stage.kind.apply, place == len(self.stages) - 1
-                if (
-                    before_rule
-                    and isinstance(apply, Mixing)
-                    and isinstance(rule, ByColumn)
-                    and len(x) <= FEW_ROWS
-                ):
-                    return rule.window(len(x), f).over(x, weights=apply.weights(x, f))
-                x = apply(x, Call(f, stage.number, rng, previous))
-        return x
+            for place, stage in enumerate(first, start=1):
+                call = Call(f, stage.number, rng, previous)
+                if place == len(first) and (result := _fused(stage, rule, x, call)) is not None:
+                    return result
+                x = stage.kind.apply(x, call)
+            return rule.kind.apply(x, Call(f, rule.number, rng, previous))
+
+
+def _fused(stage: Stage, rule: Stage, x: Array, call: Call) -> Array | None:
+    """The last two stages in one, where that saves building a second (n, d) matrix."""
+    first, second = stage.kind.apply, rule.kind.apply
+    if isinstance(first, Mixing) and isinstance(second, ByColumn) and len(x) <= FEW_ROWS:
+        return second.window(len(x), call.f).over(x, weights=first.weights(x, call.f))
+    if isinstance(first, Shortening) and rule.name == "mean":
+        return combine(x, first.factors(x, call) / len(x))
+    return None

@@ -21,8 +21,8 @@ T = TypeVar("T")
 
 # From this many entries on, threads and compiled kernels repay their start-up within a run.
 LARGE = 2_000_000
-# Entries in a block that NumPy passes over several times: it should stay in a core's own cache.
-BLOCK = 2**16
+# Entries in a block that NumPy passes over several times: small enough to stay in cache.
+BLOCK = 160 * 1024
 
 
 def spans(length: int, step: int) -> list[slice]:

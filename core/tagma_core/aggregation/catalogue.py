@@ -35,6 +35,8 @@ class Kind:
     needed: Callable[[int, float | None], int] = lambda f, number: 2 * f + 1
     number: Number | None = None
     can_finish: Callable[[int, int], bool] = lambda n, f: True
+    # Whether a compiled kernel is the first to read every entry of a large input.
+    starts_compiled: bool = True
 
 
 def _split_clip_needs(f: int, delta: float | None) -> int:
@@ -51,6 +53,7 @@ RULES = {
         columns.split_clip,
         _split_clip_needs,
         Number("a failure probability between 0 and 1", "0.05", lambda delta: 0 < delta < 1),
+        starts_compiled=False,
     ),
     "geometric_median": Kind(iterative.geometric_median),
     "centered_clipping": Kind(
@@ -76,13 +79,14 @@ PREAGGREGATORS = {
         Number(
             "a whole bucket size from 1 to 10000", "2", lambda size: 1 <= size <= 10_000 and size % 1 == 0
         ),
+        starts_compiled=False,
     ),
     "clip": Kind(
-        preaggregators.clip,
+        preaggregators.Shortening(preaggregators.clip),
         lambda f, number: 1,
         Number("a length above 0", "2.0", lambda length: length > 0, required=True),
     ),
-    "arc": Kind(preaggregators.arc),
+    "arc": Kind(preaggregators.Shortening(preaggregators.arc)),
 }
 
 KINDS = RULES | PREAGGREGATORS

@@ -1,11 +1,13 @@
 """The public entry, which takes nothing about its arguments on trust."""
 
+from contextlib import suppress
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tagma_core.aggregation.aggregator import DEFAULT_AGGREGATOR, Aggregator
+from tagma_core.aggregation import compiled
 from tagma_core.aggregation.blocks import column_blocks, each
 from tagma_core.arrays import Array, Mask
 from tagma_core.errors import UsageError, one_line
@@ -24,9 +26,24 @@ def aggregate(
         raise UsageError(f"rule is a {type(rule).__name__}. Give a name, such as '{DEFAULT_AGGREGATOR}'.")
     aggregator = Aggregator.parse(rule)
     f = _count("f", f, "the most vectors that may be lies")
-    rng = None if seed is None else np.random.default_rng(_count("seed", seed, "or None"))
+    seed = None if seed is None else _count("seed", seed, "or None")
     given = _matrix(vectors)
     x = np.ascontiguousarray(given, np.float32 if given.dtype.char in "ef" else np.float64)
+    result = _at_first_try(aggregator, x, f, seed)
+    if result is None:
+        result = _of_finite_rows(aggregator, x, f, seed)
+    return result.astype(np.float16) if given.dtype.char == "e" else result
+
+
+def _at_first_try(aggregator: Aggregator, x: Array, f: int, seed: int | None) -> Array | None:
+    """Scanning a large input takes as long as a quick rule, so leave it to the first stage's kernel."""
+    if compiled.suits(x) and aggregator.stages[0].kind.starts_compiled:
+        with suppress(compiled.NotFinite, UsageError):
+            return aggregator(x, f, np.random.default_rng(seed))
+    return None
+
+
+def _of_finite_rows(aggregator: Aggregator, x: Array, f: int, seed: int | None) -> Array:
     finite = _finite_rows(x)
     dropped = len(x) - int(finite.sum())
     if dropped > f:
@@ -42,8 +59,7 @@ def aggregate(
         charged = f", less {dropped} for vectors with NaN or infinity," if dropped else ""
         problem = str(error).replace(" agent", " vector")
         raise UsageError(f"f = {f}{charged} {problem}. Lower f or choose another rule.") from None
-    result = aggregator(x[finite] if dropped else x, f - dropped, rng)
-    return result.astype(np.float16) if given.dtype.char == "e" else result
+    return aggregator(x[finite] if dropped else x, f - dropped, np.random.default_rng(seed))
 
 
 def _count(name: str, value: object, meaning: str) -> int:

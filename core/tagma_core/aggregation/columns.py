@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tagma_core.aggregation import compiled
 from tagma_core.aggregation.blocks import column_blocks, each
 from tagma_core.aggregation.call import Call
-from tagma_core.aggregation.sums import average, mix
+from tagma_core.aggregation.network import network
+from tagma_core.aggregation.sums import average, mix, overflowed
 from tagma_core.arrays import Array, Indices
 
 
@@ -22,11 +24,29 @@ class Window:
         """Apply to each column of x, of `weights @ x` or of `x[rows]`, building neither in full."""
         out = np.empty(x.shape[1], x.dtype)
 
-        def task(columns: slice) -> None:
+        chosen = np.arange(len(x)) if rows is None else rows
+
+        def plain(columns: slice) -> None:
             block = x[:, columns] if rows is None else x[rows, columns]
             out[columns] = self._of_sorted(sort_columns(block if weights is None else mix(weights, block)))
 
-        each(task, column_blocks(x), x.size)
+        def fast(columns: slice) -> None:
+            block, part = (x, columns) if weights is None else (mix(weights, x[:, columns]), slice(None))
+            compiled.window(block, chosen, part, pairs, self.kept, self.around_median, out[columns])
+            if overflowed(out[columns]):
+                plain(columns)
+
+        if compiled.suits(x):
+            n, first = len(chosen), (len(chosen) - self.kept) // 2
+            pairs = network(n, () if self.around_median else (first, n - first))
+            # A mixed block is written and read again, so it has to stay in cache.
+            each(
+                fast,
+                compiled.column_blocks(x) if weights is None else compiled.column_blocks(x, 2**17),
+                x.size,
+            )
+        else:
+            each(plain, column_blocks(x), x.size)
         return out
 
     def _of_sorted(self, ordered: Array) -> Array:
@@ -44,7 +64,18 @@ class Window:
 
 
 def sort_columns(block: Array) -> Array:
-    return np.sort(block, axis=0)
+    n, width = block.shape
+    if n > 24 or width < 256 * n:
+        turned = block.T.copy()
+        turned.sort(axis=1)
+        return turned.T
+    # NumPy's sort pays for each column and a network for each step, so few long rows favour the network.
+    rows, spare = list(block.copy()), np.empty(width, block.dtype)
+    for low, high in network(n).tolist():
+        np.minimum(rows[low], rows[high], out=spare)
+        np.maximum(rows[low], rows[high], out=rows[high])
+        rows[low], spare = spare, rows[low]
+    return np.array(rows)
 
 
 def median(n: int, f: int) -> Window:

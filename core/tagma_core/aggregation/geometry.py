@@ -6,10 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from tagma_core.aggregation import compiled
 from tagma_core.aggregation.blocks import BLOCK, column_blocks, each, spans
 from tagma_core.aggregation.columns import coordinate_median
 from tagma_core.aggregation.sums import combine
-from tagma_core.arrays import Array
+from tagma_core.arrays import Array, Mask
 
 T = TypeVar("T")
 
@@ -17,6 +18,8 @@ T = TypeVar("T")
 UNIT = 2.0**20
 # A row more than 2^FAR typical radii out is drawn in to there: its square then fits a float64 easily.
 FAR = 200
+# An uncentred Gram matrix is trusted if cancellation costs at most this factor of float64's precision.
+MOST_CANCELLATION = 1e4
 # With more rows than this, distances are made a band at a time and the (n, n) matrix never exists.
 FEW_ROWS = 512
 
@@ -35,7 +38,10 @@ def lengths(x: Array, centre: Array | None = None) -> Array:
         offsets = np.subtract(x[:, columns], origin[columns], dtype=np.float64)
         return np.asarray(np.einsum("ij,ij->i", offsets, offsets))
 
-    squares = np.sum(each(task, column_blocks(x), x.size), axis=0)
+    if compiled.suits(x):
+        squares = compiled.squared_lengths(x, origin)
+    else:
+        squares = np.sum(each(task, column_blocks(x), x.size), axis=0)
     result: Array = np.sqrt(squares) / UNIT
     if x.dtype == np.float64:
         doubtful = np.flatnonzero((squares < 1e-280) | np.isinf(squares))
@@ -122,20 +128,44 @@ def _from_products(products: Array, squares: Array, band: slice) -> Array:
     return products
 
 
-def _in_frame(products: Array, squares: Array, band: slice, frame: Frame) -> Array:
-    squared = _from_products(products, squares, band)
-    far = frame.drawn_in < 1
+def _set_apart(squared: Array, far: Mask, band: slice) -> Array:
     squared[far[band]] = np.inf
     squared[:, far] = np.inf
     np.fill_diagonal(squared[:, band], 0)
     return squared
 
 
+def _in_frame(products: Array, squares: Array, band: slice, frame: Frame) -> Array:
+    return _set_apart(_from_products(products, squares, band), frame.drawn_in < 1, band)
+
+
 def squared_distances(x: Array, f: int) -> Array:
     """‖xᵢ − xⱼ‖² up to a common factor. Up to f rows, if extremely far out, count as infinitely far."""
+    quick = _quick_distances(x, f)
+    if quick is not None:
+        return quick
     frame = Frame.of(x, f)
     gram = frame.gram()
     return _in_frame(gram, np.diag(gram).copy(), slice(None), frame)
+
+
+def _quick_distances(x: Array, f: int) -> Array | None:
+    """Distances with no centring or scaling, or None if the data turns out to have needed them."""
+    n = len(x)
+    if compiled.suits(x):
+        squared, noise = compiled.squared_distances(x), 0.0
+    else:
+        gram = _gram(x, lambda columns: x[:, columns].astype(np.float64, copy=False))
+        squares = np.diag(gram).copy()
+        squared = _from_products(gram, squares, slice(None))
+        # A liar's products may have overflowed either way, and then say nothing.
+        _set_apart(squared, ~(squares < 1e300), slice(None))
+        noise = largest(squares, f)
+    # How far each row must reach to have n − f rows around it.
+    reach = np.partition(squared, n - f - 1, axis=1)[:, n - f - 1]
+    room = float(np.finfo(x.dtype).max) ** 0.5
+    in_range = 1 / room < reach.min() and largest(reach, f) < room
+    return squared if in_range and noise < MOST_CANCELLATION * reach.min() else None
 
 
 def over_distances(x: Array, f: int, task: Callable[[Array, slice], T]) -> list[T]:

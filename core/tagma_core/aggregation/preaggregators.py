@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tagma_core.aggregation.blocks import column_blocks, each
+from tagma_core.aggregation.blocks import BLOCK, column_blocks, each, spans
 from tagma_core.aggregation.call import Call
 from tagma_core.aggregation.geometry import (
     FEW_ROWS,
@@ -22,7 +22,7 @@ from tagma_core.arrays import Array
 
 @dataclass(frozen=True)
 class Mixing:
-    """Replaces each row by a weighted sum of all rows. `weigh` maps a band of squared distances to weights."""
+    """Replaces each row by a weighted sum of all. `weigh` turns a band of squared distances into weights."""
 
     weigh: Callable[[Array, slice, int], Array]
 
@@ -96,27 +96,37 @@ def bucketing(x: Array, call: Call) -> Array:
     return out
 
 
-def _shortened(x: Array, length: Array, radius: float) -> Array:
-    factors = clip_factors(length, radius)[:, None]
-    out = np.empty(x.shape, x.dtype)
+@dataclass(frozen=True)
+class Shortening:
+    """Shortens every row to one length at most, which `radius` picks from the rows' lengths."""
 
-    def task(columns: slice) -> None:
-        np.multiply(x[:, columns], factors, out=out[:, columns])
+    radius: Callable[[Array, Call], float]
 
-    each(task, column_blocks(x), x.size)
-    return out
+    def factors(self, x: Array, call: Call) -> Array:
+        length = lengths(x)
+        return clip_factors(length, self.radius(length, call))
+
+    def __call__(self, x: Array, call: Call) -> Array:
+        factors = self.factors(x, call)[:, None]
+        # The factor of a huge lie can be too small for float32.
+        if factors.min() > np.finfo(x.dtype).tiny:
+            factors = factors.astype(x.dtype)
+        out = np.empty(x.shape, x.dtype)
+        bands = spans(len(x), BLOCK // x.shape[1])
+        each(lambda band: np.multiply(x[band], factors[band], out=out[band]), bands, x.size)
+        return out
 
 
-def clip(x: Array, call: Call) -> Array:
-    """Shorten every row to the given length at most."""
+def clip(length: Array, call: Call) -> float:
+    """Static clipping, to the length given."""
     assert call.number is not None
-    return _shortened(x, lengths(x), call.number / UNIT)
+    return call.number / UNIT
 
 
-def arc(x: Array, call: Call) -> Array:
+def arc(length: Array, call: Call) -> float:
     """Shorten the ⌊2f(n − f)/n⌋ longest rows to the length of the next.
 
     Allouah et al., "Adaptive Gradient Clipping for Robust Federated Learning".
     """
-    n, length = len(x), lengths(x)
-    return _shortened(x, length, largest(length, 2 * call.f * (n - call.f) // n))
+    n = len(length)
+    return largest(length, 2 * call.f * (n - call.f) // n)

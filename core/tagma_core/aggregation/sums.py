@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tagma_core.aggregation import compiled
 from tagma_core.aggregation.blocks import column_blocks, each
 from tagma_core.aggregation.call import Call
 from tagma_core.arrays import Array, Indices
@@ -25,28 +26,44 @@ def average(block: Array) -> Array:
 
 
 def combine(x: Array, weights: Array, centre: Array | None = None) -> Array:
-    """Σ wᵢxᵢ for weights wᵢ ≥ 0 that add up to 1, or to less if a `centre` takes the rest."""
+    """Σ wᵢxᵢ for weights wᵢ ≥ 0 that add up to 1, or to less: `centre` or the origin takes the rest."""
     rest = max(1 - float(weights.sum()), 0.0)
     out = np.empty(x.shape[1], x.dtype)
+    fast, rows = compiled.suits(x), np.arange(len(x))
 
     def task(columns: slice) -> None:
-        total = weights @ x[:, columns]
+        total = compiled.weighted_sum(x, rows, weights, columns) if fast else weights @ x[:, columns]
         if centre is not None:
             total += rest * centre[columns].astype(np.float64)
         out[columns] = saturate(total, x.dtype)
 
-    each(task, column_blocks(x), x.size)
+    each(task, compiled.column_blocks(x) if fast else column_blocks(x), x.size)
     return out
 
 
 def mean_of(x: Array, rows: Indices | slice) -> Array:
     out = np.empty(x.shape[1], x.dtype)
+    chosen = np.arange(len(x))[rows]
 
-    def task(columns: slice) -> None:
+    def plain(columns: slice) -> None:
         out[columns] = average(x[rows, columns])
 
-    each(task, column_blocks(x), x.size)
+    def fast(columns: slice) -> None:
+        total = compiled.weighted_sum(x, chosen, np.ones(len(chosen)), columns)
+        np.divide(total, len(chosen), out=out[columns])
+        if overflowed(out[columns]):
+            plain(columns)
+
+    if compiled.suits(x):
+        each(fast, compiled.column_blocks(x), x.size)
+    else:
+        each(plain, column_blocks(x), x.size)
     return out
+
+
+def overflowed(means: Array) -> bool:
+    """Sums are kept in float64, so only float64 input can overflow them."""
+    return means.dtype == np.float64 and not np.isfinite(means).all()
 
 
 def mean(x: Array, call: Call) -> Array:

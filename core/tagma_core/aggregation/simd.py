@@ -1,0 +1,135 @@
+"""A 32-byte vector as a value in numba code.
+
+LLVM does not vectorise a sorting network's loops by itself, so the kernels spell the vectors out. It
+maps them onto whatever registers the processor has. Offsets count entries from an array's first one,
+and nothing here checks bounds.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+BYTES = 32
+
+_Typing = Callable[..., tuple[Any, Callable[..., Any]]]
+_intrinsic = cast(Callable[[_Typing], Callable[..., Any]], intrinsic)
+
+
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * BYTES // dtype.bitwidth
+        self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
+        super().__init__(f"Vector({dtype})")
+
+
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager[vector.dtype].get_value_type(), vector.lanes))
+
+
+register_model(Vector)(_Model)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    pointer = context.get_value_type(Vector(array.dtype)).as_pointer()
+    return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
+
+
+def _llvm(builder: Any, name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:
+    shape = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, shape, name), arguments, fastmath=fastmath
+    )
+
+
+@_intrinsic
+def entries(_: Any, array: Any, size: Any) -> tuple[Any, Callable[..., Any]]:
+    """How many entries fill `size` bytes. Unlike `array.itemsize` it is a constant, so loops unroll."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.udiv(arguments[1], cgutils.intp_t(array.dtype.bitwidth // 8))
+
+    return types.intp(array, types.intp), emit
+
+
+@_intrinsic
+def zeros(_: Any, array: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(signature.return_type)
+
+    return Vector(array.dtype)(array), emit
+
+
+@_intrinsic
+def load(_: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=1)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@_intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
+    """Ask for a cache line early. It is only a hint, so an offset past the end is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        to_read, to_keep, data = (cgutils.int32_t(flag) for flag in (0, 2, 1))
+        _llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, to_keep, data)
+
+    return types.void(array, types.intp), emit
+
+
+@_intrinsic
+def in_order(_: Any, a: Any, b: Any) -> tuple[Any, Callable[..., Any]]:
+    """The lower and the higher of each lane, none of which may be NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Not compare and select, which LLVM turns into masked stores, several times slower on AMD.
+        pair = [
+            _llvm(builder, f"llvm.{name}.{a.suffix}", arguments[0].type, *arguments, fastmath=("nnan", "nsz"))
+            for name in ("minnum", "maxnum")
+        ]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(a, 2)(a, b), emit
+
+
+@_intrinsic
+def add_squared_gap(_: Any, total: Any, a: Any, b: Any) -> tuple[Any, Callable[..., Any]]:
+    """total + (a − b)²"""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        gap = builder.fsub(arguments[1], arguments[2])
+        return _llvm(builder, f"llvm.fmuladd.{a.suffix}", gap.type, gap, gap, arguments[0])
+
+    return total(total, a, b), emit
+
+
+@_intrinsic
+def lane_sum(_: Any, vector: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], vector.lanes // 2
+        while half:
+            shape = ir.VectorType(cgutils.int32_t, half)
+            low, high = (shape(list(range(start, start + half))) for start in (0, half))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, part) for part in (low, high)))
+            half //= 2
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    return vector.dtype(vector), emit
