@@ -1,0 +1,63 @@
+"""One agent's place in a run: answering each step once, and going back to a checkpoint."""
+
+from dataclasses import dataclass, field
+
+from tagma_agent.responder import Memory, Responder
+from tagma_core.arrays import Array
+from tagma_core.draws import Draws
+from tagma_core.queries import Call
+
+
+@dataclass
+class Past:
+    """An agent's memory before and after the last step it answered, and before the steps of checkpoints."""
+
+    step: int = -1
+    before: Memory = field(default_factory=dict)
+    after: Memory = field(default_factory=dict)
+    snapshots: dict[int, Memory] = field(default_factory=dict)
+
+    def keep(self, steps: tuple[int, ...]) -> bool:
+        """Hold snapshots for these steps and no others. Returns whether that changed anything."""
+        if all(step in self.snapshots for step in steps):
+            return False
+        known = {step: self.before if step == self.step else self.after for step in steps if step >= self.step}
+        known.update(self.snapshots)
+        self.snapshots = {step: known[step] for step in steps if step in known}
+        return True
+
+    def rewound(self, step: int) -> "Past":
+        """The past of an agent that is about to be asked `step` again. Empty if it cannot get there."""
+        snapshots = {taken: memory for taken, memory in self.snapshots.items() if taken <= step}
+        if self.step <= step:
+            return Past(self.step, self.before, self.after, snapshots)
+        if step in snapshots:
+            return Past(step, snapshots[step], snapshots[step], snapshots)
+        return Past()
+
+
+class Agent:
+    def __init__(self, name: str, responder: Responder, seed: int) -> None:
+        self.name, self.responder = name, responder
+        self._draws = Draws(seed, f"agent {name}")
+        self._past = Past()
+        self._reply: Array | None = None
+
+    @property
+    def past(self) -> Past:
+        return self._past
+
+    @past.setter
+    def past(self, past: Past) -> None:
+        self._past, self._reply = past, None
+
+    def answer(self, call: Call) -> Array:
+        """The reply to a call. A repeated step gets the same reply, and the memory does not advance."""
+        past = self._past
+        if call.step != past.step:
+            past.step, past.before, self._reply = call.step, past.after, None
+        if self._reply is None:
+            self._reply, past.after = self.responder.respond(
+                call.query, past.before, lambda: self._draws.at(call.step)
+            )
+        return self._reply

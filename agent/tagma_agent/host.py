@@ -1,0 +1,83 @@
+"""The agents of one process. Both transports drive them through this."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from tagma_agent.agent import Agent
+from tagma_agent.sources import Source, responder_for
+from tagma_agent.store import Store
+from tagma_core.arrays import Array
+from tagma_core.objectives import ObjectiveError
+from tagma_core.outcome import Outcome
+from tagma_core.queries import Briefing, Call, Launch, Notice
+
+log = logging.getLogger("tagma.agent")
+
+
+class Host:
+    def __init__(self, names: Sequence[str], source: Source, store: Store | None = None) -> None:
+        self.names = list(names)
+        self.launch: Launch | None = None
+        self.agents: list[Agent] = []
+        self.dtype = np.dtype(np.float64)
+        # The latest reason why each agent could not answer, until it answers again.
+        self.failures: dict[str, str] = {}
+        self._source, self._store = source, store
+        self._stateful: list[Agent] = []
+
+    def join(self, briefing: Briefing, launch: Launch, step: int) -> list[int]:
+        """Get ready for a run that is at `step`. Returns which agents have lost their state."""
+        last_launch = self.launch.id if self.launch else None
+        if not self.agents:
+            self.dtype = np.dtype(briefing.dtype)
+            self.agents = [Agent(name, responder_for(name, briefing, self._source), briefing.seed) for name in self.names]
+            self._stateful = [agent for agent in self.agents if agent.responder.stateful]
+            names = [agent.name for agent in self._stateful]
+            if self._store and (saved := self._store.load(launch.run, names)):
+                last_launch, pasts = saved
+                for agent in self._stateful:
+                    agent.past = pasts[agent.name]
+        if last_launch != launch.id:
+            for agent in self.agents:
+                agent.past = agent.past.rewound(launch.first_step)
+        self.launch = launch
+        lost = (agent.responder.stateful and agent.past.step < 0 < step for agent in self.agents)
+        return [index for index, has_lost in enumerate(lost) if has_lost]
+
+    def answer(self, call: Call) -> list[Array | None]:
+        """Each agent's reply, or None where its objective failed."""
+        snapshot_taken = self._keep(call.keep)
+        with np.errstate(all="ignore"):
+            replies = [self._reply(agent, call) for agent in self.agents]
+        if snapshot_taken or (self._store and self._store.every_step):
+            self._save(durable=snapshot_taken)
+        return replies
+
+    def pause(self, keep: tuple[int, ...]) -> None:
+        self._keep(keep)
+        self._save(durable=True)
+
+    def conclude(self, notice: Notice) -> dict[str, Outcome]:
+        return {agent.name: agent.responder.conclude(notice, agent.past.after) for agent in self.agents}
+
+    def _reply(self, agent: Agent, call: Call) -> Array | None:
+        try:
+            reply = agent.answer(call)
+        except ObjectiveError as error:
+            if agent.name not in self.failures:
+                log.warning(f"{agent.name} cannot answer round {call.step + 1}: {error}")
+            self.failures[agent.name] = str(error)
+            return None
+        if self.failures:
+            self.failures.pop(agent.name, None)
+        return np.ascontiguousarray(reply, self.dtype)
+
+    def _keep(self, steps: tuple[int, ...]) -> bool:
+        return sum(agent.past.keep(steps) for agent in self._stateful) > 0
+
+    def _save(self, *, durable: bool) -> None:
+        if self._store and self._stateful and self.launch:
+            pasts = {agent.name: agent.past for agent in self._stateful}
+            self._store.save(self.launch.run, self.launch.id, pasts, durable=durable)

@@ -1,0 +1,65 @@
+"""Where an agent's private objective comes from."""
+
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from tagma_agent.responder import Responder
+from tagma_core.arrays import NamedArrays
+from tagma_core.errors import PeerError, UsageError, one_line
+from tagma_core.families import FAMILIES
+from tagma_core.objectives import Objective, load_maker
+from tagma_core.queries import Briefing
+
+# Given the job's public part and an agent's name, returns that agent's objective.
+Source = Callable[[Briefing, str], Any]
+
+
+def from_code(reference: str) -> Source:
+    make = load_maker(reference)
+    return lambda _, name: make(name)
+
+
+def from_objects(objectives: Mapping[str, Any]) -> Source:
+    return lambda _, name: objectives[name]
+
+
+def from_arrays(private: Mapping[str, NamedArrays]) -> Source:
+    return lambda briefing, name: _built_in(briefing).objective(private[name], briefing, name)
+
+
+def from_file(path: Path) -> Source:
+    """One file, or a folder that has a file named after each agent."""
+    if not path.exists():
+        raise UsageError(f"{path}: no such file. Check --data.")
+    files: dict[str, Path] = {}
+    for file in sorted(path.iterdir()) if path.is_dir() else ():
+        files.setdefault(Path(file.name.removesuffix(".gz")).stem, file)
+
+    def source(briefing: Briefing, name: str) -> Any:
+        if path.is_dir() and name not in files:
+            raise UsageError(f"{path} has no file for {name}. Add one, such as {name}.npz.")
+        family = _built_in(briefing)
+        return family.objective(family.read(files.get(name, path), briefing, name), briefing, name)
+
+    return source
+
+
+def responder_for(name: str, briefing: Briefing, source: Source) -> Responder:
+    responder: Responder = _family(briefing).responder(Objective(source(briefing, name)), briefing, name)
+    return responder
+
+
+def _built_in(briefing: Briefing) -> ModuleType:
+    if briefing.kind == "custom":
+        raise UsageError("this job's problem is custom, so data is not enough. Pass --objective FILE.py:make.")
+    return _family(briefing)
+
+
+def _family(briefing: Briefing) -> ModuleType:
+    # The name came over the wire, and must not choose a module freely.
+    if briefing.family not in FAMILIES:
+        raise PeerError(f"this Tagma knows no '{one_line(briefing.family, 40)}' jobs. Upgrade it.")
+    return import_module(f"tagma_agent.families.{briefing.family}")

@@ -1,0 +1,125 @@
+"""The kinds of section and value that a job is made of."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from tagma_core.arrays import NamedArrays
+from tagma_core.errors import UsageError, one_line, suggest
+from tagma_core.names import check_name
+from tagma_core.objectives import split_reference
+from tagma_core.queries import MAX_LENGTH
+
+
+class UnknownKeyError(ValueError):
+    def __init__(self, key: str, remedy: str) -> None:
+        super().__init__(f"unknown key. {remedy}")
+        self.key = key
+
+
+class Section(BaseModel):
+    """A table of the job file. It refuses a key that it does not know."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and cls.model_config["extra"] == "forbid":
+            for key in given:
+                if key not in cls.model_fields:
+                    raise UnknownKeyError(str(key), suggest(str(key), cls.model_fields))
+        return given
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def validated(section: type[SectionT], given: object, key: str, folder: Path) -> SectionT:
+    """Build the section at `key`, or say in one line what is wrong with it. Paths start from `folder`."""
+    try:
+        return section.model_validate(given, context=folder)
+    except ValidationError as errors:
+        # Of a union's complaints, the deepest is about the form that the user meant.
+        error = max(errors.errors(), key=lambda e: (e["type"] == "value_error", len(e["loc"])))
+        cause = error.get("ctx", {}).get("error")
+        place, value = [key] if key else [], given
+        for part in error["loc"]:
+            # The location also names the members of unions, which are not in the file.
+            if isinstance(value, Mapping) and (part in value or error["type"] == "missing"):
+                place.append(str(part))
+                value = value.get(part)
+            elif isinstance(value, list) and isinstance(part, int):
+                place[-1] += f"[{part}]"
+                value = value[part]
+        if isinstance(cause, UnknownKeyError):
+            place.append(cause.key)
+        where = one_line(".".join(place), 200)
+        if error["type"] == "missing":
+            raise UsageError(f"{where} is missing. Add it.") from None
+        if cause is not None:
+            raise UsageError(f"{where}: {one_line(cause)}" if where else one_line(cause)) from None
+        complaint = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")
+        raise UsageError(f"{where} = {one_line(repr(error['input']), 60)}: {complaint}.") from None
+
+
+def beside_the_job(path: str | Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character.")
+    return Path(info.context or ".").absolute() / path
+
+
+@dataclass(frozen=True)
+class Held:
+    """Data that a local run gives the coordinator directly. `tagma split` writes it to a file."""
+
+    arrays: NamedArrays
+
+
+@dataclass(frozen=True)
+class Code:
+    """Python that the job refers to: `FILE.py:MAKE`, or an object given to `tagma.run`."""
+
+    reference: str | None = None
+    live: Any = None
+
+
+def as_code(given: object, info: ValidationInfo) -> Code:
+    if isinstance(given, Code):
+        return given
+    if isinstance(given, str):
+        file, function = split_reference(given)
+        return Code(reference=f"{beside_the_job(file, info)}:{function}")
+    if isinstance(given, int | float | Mapping):
+        raise ValueError("should name a function, as FILE.py:make.")
+    return Code(live=given)
+
+
+def as_data(given: object, info: ValidationInfo) -> Path | Held:
+    if isinstance(given, Held):
+        return given
+    if not isinstance(given, str | Path):
+        raise ValueError("should be the path of a file.")
+    return beside_the_job(given, info)
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=2**53)]
+Dimension = Annotated[int, Field(ge=1, le=MAX_LENGTH)]
+JobPath = Annotated[Path, AfterValidator(beside_the_job)]
+JobCode = Annotated[Code, PlainValidator(as_code)]
+JobData = Annotated[Path | Held, PlainValidator(as_data)]

@@ -1,0 +1,191 @@
+"""What every job has, whatever its family."""
+
+from collections import Counter
+from collections.abc import Mapping
+from fnmatch import filter as matching
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
+
+from tagma_core.aggregation import DEFAULT_AGGREGATOR, Aggregator
+from tagma_core.errors import UsageError, one_line, suggest
+from tagma_core.families import FAMILY_OF
+from tagma_core.job.fields import Count, JobCode, Name, Section
+from tagma_core.queries import Briefing
+
+# Ten times the largest fleet that has been measured.
+MAX_AGENTS = 100_000
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+
+
+class Agents(Section):
+    count: int | None = Field(None, ge=1, le=MAX_AGENTS, description="n agents, named agent-0, agent-1, ….")
+    names: list[Name] | None = Field(
+        None, min_length=1, max_length=MAX_AGENTS, description="The agents by name, in place of `count`."
+    )
+    faulty: int = Field(0, ge=0, le=MAX_AGENTS, description="f: how many agents or uplinks may lie.")
+    gateways: dict[Name, list[str]] = Field(
+        {}, description="For each gateway, the agents that it may speak for. `*` and `?` match as in a shell."
+    )
+
+    @model_validator(mode="after")
+    def _one_roster(self) -> Self:
+        if self.names is not None:
+            if self.count not in (None, len(self.names)):
+                raise ValueError(f"count is {self.count} and names lists {len(self.names)}. Give only one.")
+            # Names become folders, and some file systems ignore case.
+            name, times = Counter(name.lower() for name in self.names).most_common(1)[0]
+            if times > 1:
+                raise ValueError(f"names has {name} {times} times. Give each agent its own.")
+        return self
+
+
+class Network(Section):
+    timeout: Seconds = Field(60, description="The longest that a round waits, in seconds.")
+    grace: Annotated[float, Field(ge=0, le=1e9)] | None = Field(
+        None,
+        description="Seconds to wait for the rest after n − f valid replies. "
+        "By default twice the time those took, and at least 0.25.",
+    )
+    join_timeout: Seconds = Field(300, description="Seconds to wait for all agents before a quorum will do.")
+    patience: Seconds = Field(300, description="Seconds to keep asking one step before saving and exiting.")
+    quorum: Count | None = Field(
+        None, description="The fewest valid replies for an update. By default n − f; a majority under a window."
+    )
+    checkpoint_every: Count | None = Field(None, description="Rounds between checkpoints. By default, 10 s.")
+    silent_are_faulty: bool = Field(
+        False, description="Charge silent agents to f, as the papers do. Unsafe if an honest one can be slow."
+    )
+
+
+class Problem(Section):
+    kind: str = Field(description="A built-in problem, or `custom`.")
+
+
+class Settings(Section):
+    """The [protocol] table."""
+
+    name: str = Field(description="The protocol. By default, the usual one for the kind of problem.")
+    rounds: Count = Field(100, description="The most network round trips to spend.")
+
+
+class AggregatingSettings(Settings):
+    aggregator: str = Field(DEFAULT_AGGREGATOR, description="Pre-aggregators, then a rule, joined by `+`.")
+
+    @field_validator("aggregator")
+    @classmethod
+    def _parses(cls, text: str) -> str:
+        Aggregator.parse(text)
+        return text
+
+    @property
+    def aggregate(self) -> Aggregator:
+        return Aggregator.parse(self.aggregator)
+
+
+class Local(Section):
+    """How `tagma run` plays the agents. The coordinator ignores it."""
+
+    objective: JobCode | None = Field(
+        None, description="`FILE.py:make`, where `make(name)` returns that agent's objective."
+    )
+
+
+class Job(Section):
+    """A family subclasses this, narrowing `problem`, `protocol` and `local`."""
+
+    model_config = ConfigDict(ignored_types=(cached_property,))
+
+    problems: ClassVar[Mapping[str, type[Problem]]]
+    protocols: ClassVar[Mapping[str, type[Settings]]]
+
+    format: int = Field(1, ge=1, le=1, description="The version of the job file's format.")
+    seed: int = Field(0, ge=0, lt=2**63, description="Fixes the agents' and the adversary's random draws.")
+    agents: Agents = Agents()
+    problem: Problem
+    protocol: Settings
+    network: Network = Network()
+    local: Local = Local()
+    # The adversary alone knows what belongs here.
+    attack: dict[str, Any] = {}
+    _source: Path | None = PrivateAttr(None)
+
+    @property
+    def source(self) -> Path | None:
+        """The file that this job came from."""
+        return self._source
+
+    @property
+    def family(self) -> str:
+        return FAMILY_OF[self.protocol.name]
+
+    @property
+    def dtype(self) -> str:
+        """The type of the numbers in a reply."""
+        return "float64"
+
+    @cached_property
+    def roster(self) -> tuple[str, ...]:
+        """The agents, in the order of the rows of every matrix of reports."""
+        if self.agents.names is not None:
+            return tuple(self.agents.names)
+        if self.agents.count is not None:
+            return tuple(f"agent-{index}" for index in range(self.agents.count))
+        return self.default_roster()
+
+    def default_roster(self) -> tuple[str, ...]:
+        """The agents of a problem that implies them."""
+        raise UsageError("agents.count is missing. Add it, or list agents.names.")
+
+    @cached_property
+    def gateways(self) -> dict[str, frozenset[str]]:
+        """Each gateway, and the agents that it may speak for."""
+        roster, folded = frozenset(self.roster), {name.lower() for name in self.roster}
+        gateways = {}
+        for gateway, patterns in self.agents.gateways.items():
+            if gateway.lower() in folded:
+                raise UsageError(f"agents.gateways.{gateway} has the name of an agent. Rename one of them.")
+            names: set[str] = set()
+            for pattern in patterns:
+                if not (found := [pattern] if pattern in roster else matching(self.roster, pattern)):
+                    raise UsageError(
+                        f"agents.gateways.{gateway}: no agent matches '{one_line(pattern, 80)}'. "
+                        + suggest(pattern, self.roster[:20])
+                    )
+                names.update(found)
+            gateways[gateway] = frozenset(names)
+        return gateways
+
+    def spoken_for_by(self, caller: str) -> frozenset[str]:
+        """The agents that the holder of a certificate may speak for."""
+        return self.gateways.get(caller, frozenset([caller] if caller in self.roster else []))
+
+    def check(self) -> None:
+        """Refuse settings that are each valid and cannot work together. A family adds its own checks."""
+        count, faulty, quorum = len(self.roster), self.agents.faulty, self.network.quorum
+        if isinstance(self.protocol, AggregatingSettings):
+            try:
+                self.protocol.aggregate.check(count, faulty)
+            except UsageError as error:
+                cause = str(error).rstrip(".")
+                raise UsageError(f"agents.faulty = {faulty} {cause}. Lower it or add agents.") from None
+        if faulty >= count:
+            raise UsageError(f"agents.faulty = {faulty} leaves no honest agent among {count}. Lower it.")
+        if quorum is not None and quorum > count:
+            raise UsageError(f"network.quorum = {quorum} is more than the {count} agents. Lower it.")
+        _ = self.gateways
+
+    def public_settings(self) -> dict[str, Any]:
+        """What every agent is told: never code, a module name, a path or the coupling constraints."""
+        raise NotImplementedError
+
+    def own_settings(self) -> Mapping[str, Mapping[str, Any]]:
+        """What single agents are told besides, by name."""
+        return {}
+
+    def briefing(self) -> Briefing:
+        return Briefing(
+            self.family, self.problem.kind, self.seed, self.dtype, self.public_settings(), self.own_settings()
+        )

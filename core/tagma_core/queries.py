@@ -1,0 +1,82 @@
+"""What a coordinator tells agents. All of it is numbers and public settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from tagma_core.arrays import Array
+
+# One reply of float64 must fit in a gRPC message, which holds at most 2 GiB.
+MAX_LENGTH = 100_000_000
+
+
+@dataclass(frozen=True)
+class Query:
+    """One question to every agent. Each answers with a vector of `reply_length` numbers."""
+
+    kind: str
+    reply_length: int
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    numbers: Mapping[str, float] = field(default_factory=dict)
+
+
+def gradient_at(point: Array) -> Query:
+    return Query("gradient", point.size, {"point": point})
+
+
+def curvature_at(point: Array) -> Query:
+    """Ask how fast the gradient changes near a point: each agent's estimate of L."""
+    return Query("curvature", 1, {"point": point})
+
+
+def values_at(points: Array) -> Query:
+    """Ask for the objective's value at each row of `points`."""
+    return Query("values", len(points), {"points": points})
+
+
+@dataclass(frozen=True)
+class Call:
+    """A query at its place in a run.
+
+    `step` counts the updates so far, and `attempt` the times this step was asked before. Agents keep their
+    state as it was before each step in `keep`: the last checkpoint's, and the one being announced.
+    """
+
+    query: Query
+    step: int
+    attempt: int = 0
+    keep: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Notice:
+    """The last word of a run."""
+
+    status: str
+    step: int
+    solution: Array
+    numbers: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """The public part of a job. `settings` are for all agents, `own` for the named ones; both are JSON."""
+
+    family: str
+    kind: str
+    seed: int
+    dtype: str
+    settings: Mapping[str, Any]
+    own: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def settings_of(self, name: str) -> Mapping[str, Any]:
+        return {**self.settings, **self.own[name]} if name in self.own else self.settings
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One start of a coordinator. A run keeps its id through restarts, and each restart is a new launch."""
+
+    run: str
+    id: str
+    first_step: int

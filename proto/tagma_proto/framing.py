@@ -1,0 +1,45 @@
+"""Putting bulk numbers in a protobuf message without copying them through the protobuf library.
+
+Fields may come in any order, so we write `numbers` first, behind a header of fixed length, and find it there
+again. Any protobuf library reads these messages, and we read theirs too, with two more copies.
+"""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+from google.protobuf.message import DecodeError
+
+from tagma_core.errors import PeerError
+from tagma_proto.v1.coordinator_pb2 import Downlink, Uplink
+
+VERSION = 1
+Buffer = bytes | memoryview
+FrameT = TypeVar("FrameT", Uplink, Downlink)
+
+# An empty field 15, which the real one overrides, and the real one's tag. With the length as a varint padded
+# to five bytes that makes eight, which keeps the floats aligned.
+_LEAD = b"\x7a\x00\x7a"
+_HEADER = 8
+
+
+def framed(message: Uplink | Downlink, numbers: Sequence[Buffer] = ()) -> bytes:
+    size = sum(len(part) for part in numbers)
+    if not size:
+        return message.SerializeToString()
+    length = bytes((size >> shift) & 0x7F | 0x80 for shift in (0, 7, 14, 21)) + bytes([size >> 28])
+    return b"".join([_LEAD, length, *numbers, message.SerializeToString()])
+
+
+def unframed(kind: type[FrameT], data: bytes) -> tuple[FrameT, Buffer]:
+    """A message, and a view of its numbers."""
+    numbers: Buffer = b""
+    if data.startswith(_LEAD) and len(data) >= _HEADER and min(data[3:7]) >= 0x80 > data[7]:
+        size = sum((byte & 0x7F) << shift for byte, shift in zip(data[3:8], (0, 7, 14, 21, 28), strict=True))
+        if _HEADER + size > len(data):
+            raise PeerError("a message was cut short")
+        numbers, data = memoryview(data)[_HEADER : _HEADER + size], data[_HEADER + size :]
+    try:
+        message = kind.FromString(data)
+    except DecodeError:
+        raise PeerError("a message was not valid protobuf") from None
+    return message, message.numbers or numbers

@@ -1,0 +1,133 @@
+"""One round's replies as they come in, and the rules for when there are enough. No I/O and no clocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagma_core.arrays import Array, Indices, Mask
+from tagma_core.job.schema import Job
+from tagma_core.queries import Call
+from tagma_server.protocol import Reports
+
+# The shortest default grace, in seconds. Below it, ordinary jitter would cut honest agents off.
+MIN_GRACE = 0.25
+
+
+@dataclass(frozen=True)
+class Rules:
+    count: int
+    faulty: int
+    quorum: int
+    needed: Callable[[int], int]
+    silent_are_faulty: bool = False
+    grace: float | None = None
+
+    def grace_after(self, seconds: float) -> float:
+        """How long to wait for the rest, when n − f replies took so many seconds."""
+        return max(2 * seconds, MIN_GRACE) if self.grace is None else self.grace
+
+
+class Inbox:
+    """Validates replies into one matrix, which is reused from round to round."""
+
+    def __init__(self, job: Job, rules: Rules) -> None:
+        self.rules = rules
+        self._roster = job.roster
+        self._vectors: Array = np.empty((rules.count, 0), job.dtype)
+        self.answered: Mask = np.zeros(rules.count, bool)
+        self._present = self.answered.copy()
+        self._absent: dict[int, str] = {}
+        self._ignored: dict[int, str] = {}
+        self._afresh: set[int] = set()
+        self._valid = self._invalid = 0
+
+    def open(self, call: Call) -> None:
+        if call.query.reply_length != self._vectors.shape[1]:
+            self._vectors = np.empty((self.rules.count, call.query.reply_length), self._vectors.dtype)
+        self.answered[:] = self._present[:] = False
+        self._absent.clear()
+        self._valid = self._invalid = 0
+
+    def receive(self, agents: Indices, numbers: Array) -> None:
+        """Take the replies of distinct agents, laid end to end in `numbers`."""
+        length = self._vectors.shape[1]
+        if numbers.size != agents.size * length:
+            self.reject(agents, "wrong length")
+            return
+        rows = numbers.reshape(agents.size, length)
+        if self.answered[agents].any() or not np.isfinite(rows).all():
+            finite = np.isfinite(rows).all(axis=1)
+            self.reject(agents[~finite], "not finite")
+            self.ignore(agents[finite & self.answered[agents]], "duplicate")
+            good = finite & ~self.answered[agents]
+            agents, rows = agents[good], rows[good]
+        self._vectors[agents] = rows
+        self.answered[agents] = self._present[agents] = True
+        self._valid += agents.size
+
+    def reject(self, agents: Indices, reason: str) -> None:
+        """These agents sent something invalid: they are absent, and charged to f."""
+        self._invalid += self.excuse(agents, reason)
+
+    def excuse(self, agents: Indices, reason: str) -> int:
+        """These agents will send no vector. They may be honest, so f stays. Returns how many were new."""
+        self.ignore(agents[self.answered[agents]], "duplicate")
+        first = agents[~self.answered[agents]]
+        self.answered[first] = True
+        self._absent.update(dict.fromkeys(first.tolist(), reason))
+        return first.size
+
+    def ignore(self, agents: Indices, reason: str) -> None:
+        self._ignored.update(dict.fromkeys(agents.tolist(), reason))
+
+    def started_afresh(self, agents: Indices) -> None:
+        self._afresh.update(agents.tolist())
+
+    def miss(self, agents: Indices, reason: str) -> None:
+        """Say why agents that never answered are absent."""
+        self._absent.update(dict.fromkeys(agents.tolist(), reason))
+
+    @property
+    def valid(self) -> int:
+        return self._valid
+
+    @property
+    def faulty(self) -> int:
+        """How many of the present may be lying. Silence does not lower it: the silent may be honest."""
+        charged = self.rules.count - self._valid if self.rules.silent_are_faulty else self._invalid
+        return max(self.rules.faulty - charged, 0)
+
+    @property
+    def wanted(self) -> int:
+        """The fewest valid replies for an update."""
+        return max(self.rules.quorum, self.rules.needed(self.faulty), 1)
+
+    @property
+    def usable(self) -> bool:
+        return self._valid >= self.wanted
+
+    @property
+    def plenty(self) -> bool:
+        """Whether the rest have only their grace."""
+        return self._valid >= self.rules.count - self.rules.faulty and self.usable
+
+    def reports(self, rng: np.random.Generator) -> Reports:
+        if self._valid < self.rules.count:
+            self._vectors[~self._present] = 0
+        return Reports(self._vectors, self._present.copy(), self.faulty, rng)
+
+    def absent(self) -> dict[str, str]:
+        return self._named(self._absent)
+
+    def take_remarks(self) -> dict[str, object]:
+        """What was ignored and who lost their state, since this was last asked."""
+        remarks: dict[str, object] = {"ignored": self._named(self._ignored)}
+        if self._afresh:
+            remarks["afresh"] = [self._roster[agent] for agent in sorted(self._afresh)]
+        self._ignored.clear()
+        self._afresh.clear()
+        return remarks
+
+    def _named(self, reasons: dict[int, str]) -> dict[str, str]:
+        return {self._roster[agent]: reasons[agent] for agent in sorted(reasons)}

@@ -1,0 +1,223 @@
+"""The round loop: the same for every protocol and both transports."""
+
+import asyncio
+import logging
+import secrets
+import time
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tagma_core.arrays import Array
+from tagma_core.draws import Draws
+from tagma_core.errors import RunError, UsageError, some
+from tagma_core.job.loading import blaming
+from tagma_core.job.schema import Job
+from tagma_core.outcome import Outcome, plain
+from tagma_core.queries import Call, Launch, Notice
+from tagma_server.checkpoint import Checkpoint
+from tagma_server.distances import distances, sampled
+from tagma_server.folder import RunFolder
+from tagma_server.inbox import Inbox, Rules
+from tagma_server.protocol import build_protocol
+
+log = logging.getLogger("tagma.server")
+
+# Seconds between checkpoints by default: the most work that a crash loses.
+CHECKPOINT_SECONDS = 10.0
+T = TypeVar("T")
+# Given a round's number and the solution after it, returns more entries for its line in the history.
+Measure = Callable[[int, Array], Mapping[str, Any]]
+Watcher = Callable[[Mapping[str, Any]], None]
+
+
+class Transport(typing.Protocol):
+    """The way to the agents."""
+
+    async def gather(self, seconds: float) -> None:
+        """Wait so long for every agent to join."""
+
+    async def collect(self, call: Call) -> None:
+        """Broadcast a call and fill the inbox until the round closes."""
+
+    async def rest(self, attempts: int, seconds: float) -> bool:
+        """After a step has failed so often and for so long, pause. Returns whether to ask again."""
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        """Do work that may take long."""
+
+    async def pause(self, keep: tuple[int, ...]) -> None:
+        """Have agents keep their state from before these steps, since the coordinator is about to stop."""
+
+    async def dismiss(self, notice: Notice) -> None:
+        """Tell the agents that the run is over."""
+
+
+class Coordinator:
+    """One launch of a run. Making it checks the job and the folder; `run` does the rounds."""
+
+    def __init__(self, job: Job, folder: RunFolder | None, *, secret: str | None = None) -> None:
+        self.job, self.folder = job, folder
+        count, faulty, network = len(job.roster), job.agents.faulty, job.network
+        with blaming(job.source):
+            job.check()
+            self.protocol = build_protocol(job)
+            if count < (needed := self.protocol.needed(faulty)):
+                raise UsageError(
+                    f"agents.faulty = {faulty} needs at least {needed} agents for {job.protocol.name}, "
+                    f"and there are {count}. Lower it or add agents."
+                )
+            fresh = Checkpoint(secrets.token_hex(16), secret or secrets.token_hex(32), 0, self.protocol.start())
+        quorum = network.quorum or self.protocol.quorum(count, faulty)
+        rules = Rules(count, faulty, quorum, self.protocol.needed, network.silent_are_faulty, network.grace)
+        self.inbox = Inbox(job, rules)
+        self._now = folder.open(fresh) if folder else fresh
+        if folder and folder.has_result and self._over():
+            raise folder.refusal("a finished run")
+        self.launch = Launch(self._now.run, secrets.token_hex(16), self._now.step)
+        self._draws = Draws(self._now.secret, "coordinator")
+        self._committed, self._committed_at = self._now.step, time.monotonic()
+        self._stopping = False
+        self._waiting: asyncio.Task[Any] | None = None
+        self._started = time.monotonic()
+
+    @property
+    def step(self) -> int:
+        return self._now.step
+
+    def begin(self) -> None:
+        """Make the run's id last before any agent hears it."""
+        if self.folder:
+            self.folder.begin(self._now)
+        rules = self.inbox.rules
+        if rules.count - rules.faulty < rules.needed(rules.faulty) and not rules.silent_are_faulty:
+            log.warning(
+                f"the rule needs {rules.needed(rules.faulty)} replies and n − f is {rules.count - rules.faulty}, "
+                "so silent agents can stop this run. Add agents or lower agents.faulty."
+            )
+        if self.step:
+            log.info(f"resuming after round {self.step}")
+
+    def stop(self) -> None:
+        """Checkpoint and end the run at the next safe moment. Call it on the event loop."""
+        if not self._stopping and self._waiting is not None:
+            self._waiting.cancel()
+        self._stopping = True
+
+    async def run(
+        self, transport: Transport, measure: Measure | None = None, watchers: Sequence[Watcher] = ()
+    ) -> Outcome:
+        try:
+            # Agents that were dismissed before a crash will not come back.
+            patience = min(self.job.network.join_timeout, 5) if self._over() else self.job.network.join_timeout
+            await self._unless_stopped(transport.gather, patience)
+            while not self._over():
+                line = await self._round(transport, measure)
+                for watcher in watchers:
+                    watcher(line)
+        except _HaltError as halt:
+            if self.folder is None:
+                raise RunError(f"{halt}.") from None
+            await transport.pause((self._committed, self.step))
+            self.folder.commit(self._now, self.folder.history_bytes)
+            raise RunError(f"{halt}. The run is saved in {self.folder.path}; start it again to resume.") from None
+        if self.folder:
+            await transport.pause((self._committed, self.step))
+            self.folder.commit(self._now, self.folder.history_bytes)
+        with np.errstate(all="ignore"):
+            outcome = self.protocol.outcome(self._now.state)
+        await transport.dismiss(Notice(outcome.status, self.step, outcome.solution, outcome.announced))
+        return outcome
+
+    def summary(self, outcome: Outcome) -> dict[str, Any]:
+        job = self.job
+        return outcome.summary(
+            protocol=job.protocol.name,
+            problem=job.problem.kind,
+            rounds=self.step,
+            seconds=round(time.monotonic() - self._started, 3),
+            faulty=job.agents.faulty,
+            agents=job.roster,
+        )
+
+    def _over(self) -> bool:
+        return self.step >= self.job.protocol.rounds or self.protocol.finished(self._now.state)
+
+    async def _round(self, transport: Transport, measure: Measure | None) -> dict[str, Any]:
+        before, started = self._now, time.monotonic()
+        announced = self.folder is not None and self._checkpoint_due(started)
+        keep = (self._committed, before.step) if announced else (self._committed,)
+        attempts = await self._ask(transport, Call(self.protocol.query(before.state), before.step, 0, keep))
+        absent, remarks = self.inbox.absent(), self.inbox.take_remarks()
+
+        def update() -> dict[str, Any]:
+            if self.folder and announced:
+                self.folder.commit(before, self.folder.history_bytes)
+                self._committed, self._committed_at = before.step, time.monotonic()
+            reports, number = self.inbox.reports(self._draws.at(before.step)), before.step + 1
+            # A liar's numbers may overflow under an undefended rule; the protocol reports that as divergence.
+            with np.errstate(all="ignore"):
+                state = self.protocol.update(before.state, reports)
+                seconds = round(time.monotonic() - started, 6)
+                figures = dict(self.protocol.progress(state))
+                if sampled(number):
+                    figures.update(self.protocol.scores(state))
+                if measure:
+                    figures.update(measure(number, self.protocol.solution(state)))
+            line = {"round": number, "seconds": seconds, "attempts": attempts, "replies": self.inbox.valid}
+            whole = {**line, **plain(figures), "absent": absent, **remarks}
+            if sampled(number):
+                whole["distances"] = distances(reports, self.protocol.consensus(state))
+            if self.folder:
+                self.folder.record(whole)
+            self._now = replace(before, step=number, state=state)
+            return whole
+
+        return await transport.compute(update)
+
+    async def _ask(self, transport: Transport, call: Call) -> int:
+        """Ask one step until its replies are usable. Returns how many attempts that took."""
+        failing_since = None
+        while True:
+            self.inbox.open(call)
+            await self._unless_stopped(transport.collect, call)
+            attempts = call.attempt + 1
+            if self.inbox.usable:
+                return attempts
+            missing = some(f"{name} ({reason})" for name, reason in self.inbox.absent().items())
+            shortfall = (
+                f"round {call.step + 1} has {self.inbox.valid} valid replies of the {self.inbox.wanted} "
+                f"it needs. Missing: {missing}"
+            )
+            if failing_since is None:
+                failing_since = time.monotonic()
+                log.info(f"{shortfall}. Asking again.")
+            if not await self._unless_stopped(transport.rest, attempts, time.monotonic() - failing_since):
+                raise _HaltError(f"gave up, since {shortfall}")
+            call = replace(call, attempt=attempts)
+
+    def _checkpoint_due(self, now: float) -> bool:
+        if (every := self.job.network.checkpoint_every) is not None:
+            return self.step - self._committed >= every
+        return self.step > self._committed and now - self._committed_at >= CHECKPOINT_SECONDS
+
+    async def _unless_stopped(self, wait: Callable[..., typing.Awaitable[T]], *arguments: object) -> T:
+        """Wait for the agents. Only such waits are cut short by `stop`, so an update is never half done."""
+        if not self._stopping:
+            self._waiting = task = asyncio.current_task()
+            try:
+                return await wait(*arguments)
+            except asyncio.CancelledError:
+                if not self._stopping or task is None:
+                    raise
+                task.uncancel()
+            finally:
+                self._waiting = None
+        raise _HaltError(f"stopped after round {self.step}")
+
+
+class _HaltError(Exception):
+    """The run cannot go on now, and may later."""

@@ -1,0 +1,93 @@
+"""What a protocol is, and what it is given each round."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from tagma_core.arrays import Array, Mask
+from tagma_core.job.schema import Job
+from tagma_core.outcome import Outcome
+from tagma_core.queries import Query
+
+StateT = TypeVar("StateT")
+
+
+@dataclass(frozen=True)
+class Reports:
+    """One round's replies, a row for each agent in roster order.
+
+    Rows that are `present` are finite and the others are zero. The next round reuses the matrix, so copy
+    what must last. `faulty` is how many of the present may still be lying: f, less those already charged.
+    `rng` draws from the coordinator's secret.
+    """
+
+    vectors: Array
+    present: Mask
+    faulty: int
+    rng: np.random.Generator
+
+    @property
+    def rows(self) -> Array:
+        """The rows of the agents who are present."""
+        return self.vectors if self.present.all() else self.vectors[self.present]
+
+
+class Protocol(ABC, Generic[StateT]):
+    """A state machine without I/O or clocks.
+
+    A state is a frozen dataclass of arrays, numbers and such dataclasses, which `update` does not modify.
+    A checkpoint is that state written down, and is read back into the types of `start()`.
+    """
+
+    @abstractmethod
+    def start(self) -> StateT: ...
+
+    @abstractmethod
+    def query(self, state: StateT) -> Query: ...
+
+    @abstractmethod
+    def update(self, state: StateT, reports: Reports) -> StateT: ...
+
+    @abstractmethod
+    def solution(self, state: StateT) -> Array:
+        """The answer, were the run to end now."""
+
+    @abstractmethod
+    def needed(self, faulty: int) -> int:
+        """The fewest reports that `update` can work on, when so many of them may be lies."""
+
+    @abstractmethod
+    def largest_message(self) -> int:
+        """The most numbers in any one query, reply or solution. The wire's size limits follow from it."""
+
+    def quorum(self, count: int, faulty: int) -> int:
+        """The default for `network.quorum`."""
+        return count - faulty
+
+    def finished(self, state: StateT) -> bool:
+        """Whether to stop before the rounds run out."""
+        return False
+
+    def progress(self, state: StateT) -> Mapping[str, Any]:
+        """A few numbers for the history's line on the round that led to `state`."""
+        return {}
+
+    def scores(self, state: StateT) -> Mapping[str, float]:
+        """Costlier numbers for the history, which only some rounds get."""
+        return {}
+
+    def consensus(self, state: StateT) -> Array | None:
+        """What the round that led to `state` made of its reports, if that is a vector like them."""
+        return None
+
+    def outcome(self, state: StateT) -> Outcome:
+        return Outcome(self.solution(state))
+
+
+def build_protocol(job: Job) -> Protocol[Any]:
+    protocol: Protocol[Any] = import_module(f"tagma_server.protocols.{job.protocol.name}").build(job)
+    return protocol

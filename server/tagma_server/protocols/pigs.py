@@ -1,0 +1,108 @@
+"""PIGS: proximal inexact gradient under similarity, preconditioned by a proxy that the coordinator holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tagma_core.arrays import Array
+from tagma_core.errors import UsageError
+from tagma_core.job.fields import Code
+from tagma_core.job.learning import LearningJob, LinearProblem, PigsSettings
+from tagma_core.names import COORDINATOR
+from tagma_core.objectives import Objective, load_maker
+from tagma_server.learning.method import NEVER, GradientMethod, State, held_loss
+from tagma_server.learning.quasi_newton import minimise
+
+FIRST_STEP = 64.0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`point` is on trial. `anchor` is the last point accepted, and `gradient` the aggregate there."""
+
+    point: Array
+    anchor: Array
+    gradient: Array
+    average: Array
+    weight: float = 0.0
+    step: float = 0.0
+
+
+class Pigs(GradientMethod[Iterate]):
+    """x⁺ ≈ argmin of ĥ(u) + ⟨g − ∇ĥ(x), u⟩ + ‖u − x‖²/(2η), where ĥ is the proxy's loss.
+
+    Unless the job gives η, it starts at 64, and a step that makes the robust gradient grow is taken back
+    and η halved. That stops at η = 1/L, which is stable whatever the proxy, so no liar can freeze the run.
+    """
+
+    def __init__(self, job: LearningJob) -> None:
+        super().__init__(job)
+        assert isinstance(job.protocol, PigsSettings)
+        self._averaged = job.protocol.output == "average"
+        self._proxy = _proxy_of(job, job.protocol)
+
+    def next_measurement(self, gradients: int) -> int:
+        return NEVER
+
+    def first(self, point: Array) -> Iterate:
+        return Iterate(point, point, np.zeros_like(point), point)
+
+    def probe(self, iterate: Iterate) -> Array:
+        return iterate.point
+
+    def advance(self, iterate: Iterate, gradient: Array, smoothness: float) -> Iterate:
+        step = self.settings.step or iterate.step or FIRST_STEP * max(1.0, 1 / smoothness)
+        on_trial = iterate.step > 1 / smoothness and not self.settings.step
+        if on_trial and np.linalg.norm(gradient) > np.linalg.norm(iterate.gradient):
+            iterate = replace(iterate, step=max(step / 2, 1 / smoothness))
+        else:
+            weight = 1 + iterate.weight / (1 + step * self.strong_convexity / 8)
+            average = iterate.average + (iterate.point - iterate.average) / weight
+            iterate = Iterate(iterate.point, iterate.point, gradient, average, weight, step)
+        return replace(iterate, point=self._proximal_point(iterate, smoothness))
+
+    def _proximal_point(self, iterate: Iterate, smoothness: float) -> Array:
+        anchor, step = iterate.anchor.astype(np.float64), iterate.step
+
+        def proxy_gradient(point: Array) -> Array:
+            # The same draws every time, so that a stochastic proxy is one fixed function.
+            return self._proxy.gradient(point, np.random.default_rng(self.job.seed))
+
+        def gradient_of(point: Array) -> Array:
+            return proxy_gradient(point) + correction + (point - anchor) / step
+
+        def good_enough(point: Array, gradient: Array) -> bool:
+            """The paper's criterion ‖∇φ(u)‖² ≤ c‖u − x‖², with √c a tenth of φ's strong convexity."""
+            allowed = 0.1 * (self.strong_convexity + 1 / step) * np.linalg.norm(point - anchor)
+            return bool(np.linalg.norm(gradient) <= allowed)
+
+        correction = iterate.gradient - proxy_gradient(anchor)
+        return minimise(gradient_of, anchor, 1 / (smoothness + 1 / step), good_enough)
+
+    def output(self, iterate: Iterate) -> Array:
+        """A point on trial may be far off, so the output is the last one accepted."""
+        if self._averaged:
+            return iterate.average
+        return iterate.point if self.settings.step else iterate.anchor
+
+    def progress(self, state: State[Iterate]) -> Mapping[str, Any]:
+        return {**super().progress(state), **({"step": state.iterate.step} if state.iterate.step else {})}
+
+
+def _proxy_of(job: LearningJob, settings: PigsSettings) -> Objective:
+    given = settings.proxy
+    if given is None:
+        raise UsageError("protocol.proxy is missing, and pigs needs it. Name data that the coordinator holds.")
+    if isinstance(given, Code):
+        proxy = Objective(load_maker(given.reference)(COORDINATOR) if given.reference else given.live)
+    elif isinstance(job.problem, LinearProblem):
+        proxy = Objective(held_loss(job.problem, given, "protocol.proxy"))
+    else:
+        raise UsageError("protocol.proxy: the proxy of a custom problem is an objective. Write it as FILE.py:make.")
+    proxy.require("gradient(x, rng)")
+    return proxy
+
+
+build = Pigs

@@ -1,0 +1,136 @@
+"""The gRPC service: one stream for each process that hosts agents."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import grpc
+import numpy as np
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from tagma_core.errors import PeerError, UsageError, one_line, some
+from tagma_core.names import COORDINATOR
+from tagma_proto.admission import Door, RefusalError, caller_of
+from tagma_proto.channels import Address, Context, listen, receive
+from tagma_proto.downlink import MAX_MESSAGE, Welcome, write_downlink
+from tagma_proto.identity import Identity
+from tagma_proto.uplink import Replies, read_uplink, uplink_limit
+from tagma_proto.v1.coordinator_pb2 import Hello, Ready, Receipt
+from tagma_server.link import Link
+from tagma_server.loop import Coordinator
+from tagma_server.transport import GrpcTransport
+
+log = logging.getLogger("tagma.server.peers")
+# Seconds that a new stream has to say who it is.
+HELLO_SECONDS = 30.0
+
+
+class Service:
+    def __init__(self, coordinator: Coordinator, identity: Identity | None) -> None:
+        self.transport = GrpcTransport(coordinator, identity)
+        self._coordinator, self._identity = coordinator, identity
+        job, largest = coordinator.job, coordinator.protocol.largest_message()
+        self._door, self._briefing = Door(job, secure=identity is not None), job.briefing()
+        self.max_uplink = uplink_limit(job.roster, largest * np.dtype(job.dtype).itemsize)
+        self._max_downlink = min(8 * largest + 2**16, MAX_MESSAGE)
+        self._open: set[Link] = set()
+
+    async def join(self, context: Context) -> None:
+        caller = caller_of(context)
+        who = one_line(caller or context.peer(), 80)
+        try:
+            async with asyncio.timeout(HELLO_SECONDS):
+                first = await receive(context)
+            if first is not None:
+                hello, agents = self._door.admit(caller, read_uplink(first), self._coordinator.launch.run)
+                await self._serve(context, hello, Link(caller, agents, signed=bool(hello.challenge)))
+        except TimeoutError:
+            await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "no Hello came")
+        except PeerError as error:
+            log.warning(f"refused {who}: {error}.")
+            code = error.code if isinstance(error, RefusalError) else grpc.StatusCode.INVALID_ARGUMENT
+            await context.abort(code, str(error))
+
+    def close(self) -> None:
+        for link in self._open:
+            link.end()
+
+    async def _serve(self, context: Context, hello: Hello, link: Link) -> None:
+        self._open.add(link)
+        tasks = [asyncio.create_task(self._read(context, hello, link)), asyncio.create_task(_write(context, link))]
+        for task in tasks:
+            task.add_done_callback(lambda done: link.end(None if done.cancelled() else _fault(done.exception())))
+        try:
+            if (reason := await link.ended) is not None:
+                raise reason
+        finally:
+            self._open.discard(link)
+            if link in self.transport.links:
+                log.info(f"{some(hello.names, 3)} left")
+            self.transport.detach(link)
+            for task in tasks:
+                task.cancel()
+
+    async def _read(self, context: Context, hello: Hello, link: Link) -> None:
+        await context.write(self._welcome(hello))
+        if (data := await receive(context)) is None:
+            return
+        if not isinstance(ready := read_uplink(data), Ready):
+            raise PeerError("the second message was not Ready")
+        self.transport.attach(link, ready.afresh)
+        log.info(f"{some(hello.names, 3)} joined ({self.transport.connected.sum()} of {self.transport.connected.size})")
+        while (data := await receive(context)) is not None and link in self.transport.links:
+            try:
+                message = read_uplink(data)
+                if isinstance(message, Replies):
+                    self.transport.take(link, message)
+                elif isinstance(message, Receipt):
+                    self.transport.acknowledge(link)
+                else:
+                    raise PeerError("a stream introduced itself twice")
+            except PeerError:
+                self.transport.condemn(link)
+                raise
+            # Or the bytes would be held while the next ones arrive.
+            del data, message
+            await link.spend_credit()
+
+    def _welcome(self, hello: Hello) -> bytes:
+        launch, own = self._coordinator.launch, self._briefing.own
+        briefing = replace(self._briefing, own={name: own[name] for name in hello.names if name in own})
+        welcome = Welcome(briefing, launch, self._coordinator.step, self.max_uplink, self._max_downlink)
+        if not hello.challenge or self._identity is None:
+            return write_downlink(welcome, launch.id, 0, None)
+        certificate = self._identity.certificate.public_bytes(Encoding.DER)
+        welcome = replace(welcome, challenge=hello.challenge, certificate=certificate)
+        return write_downlink(welcome, launch.id, 0, self._identity.sign)
+
+
+async def _write(context: Context, link: Link) -> None:
+    while True:
+        await context.write(await link.next_message())
+
+
+def _fault(error: BaseException | None) -> Exception | None:
+    """What to tell of the end of a stream's task. gRPC's own errors only mean that the peer has gone."""
+    return error if isinstance(error, Exception) and not isinstance(error, grpc.aio.BaseError) else None
+
+
+@asynccontextmanager
+async def serving(
+    coordinator: Coordinator, address: Address, identity: Identity | None
+) -> AsyncIterator[tuple[GrpcTransport, Address]]:
+    """Listen for agents. The run's folder is left as it was unless the port is free."""
+    if identity is not None and identity.name != COORDINATOR:
+        raise UsageError(f"{identity.folder} is the identity of {identity.name}. Pass the folder named {COORDINATOR}.")
+    service = Service(coordinator, identity)
+    server, bound = listen(address, identity, service.max_uplink, service.join)
+    try:
+        coordinator.begin()
+        await server.start()
+        yield service.transport, bound
+    finally:
+        service.close()
+        await server.stop(grace=0.5)
