@@ -1,0 +1,34 @@
+"""Optimisation among parties who cannot all be trusted.
+
+What `__all__` lists is the public interface. Each name loads on first use, so that an agent starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tagma.api import run
+    from tagma.result import Result
+    from tagma_core.aggregation import aggregate
+    from tagma_core.errors import RunError, TagmaError, UsageError
+
+__all__ = ["Result", "RunError", "TagmaError", "UsageError", "aggregate", "run"]
+
+_HOME = {
+    "Result": "tagma.result",
+    "RunError": "tagma_core.errors",
+    "TagmaError": "tagma_core.errors",
+    "UsageError": "tagma_core.errors",
+    "aggregate": "tagma_core.aggregation",
+    "run": "tagma.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'tagma' has no attribute {name!r}")
+    return getattr(import_module(_HOME[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

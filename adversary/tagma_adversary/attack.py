@@ -40,12 +40,13 @@ class Attack(Section):
 
     name: str = Field(description="The attack. `none` turns it off.")
     victims: Annotated[int, Field(ge=0)] | list[Name] | None = Field(
-        None, description="The last so many agents, or a list of names. By default `agents.faulty`, or else 1."
+        None,
+        description="The last so many agents, or a list of names. By default `agents.faulty`, or else 1.",
     )
     schedule: Literal["static", "round_robin", "random"] = Field(
         "static",
-        description="`static` fixes the victims. `round_robin` takes so many agents in turn, or the listed ones "
-        "one at a time. `random` takes each agent, or each listed one, with `probability`.",
+        description="`static` fixes the victims. `round_robin` takes so many agents in turn, or the "
+        "listed ones one at a time. `random` takes each agent, or each listed one, with `probability`.",
     )
     probability: Annotated[float, Field(ge=0, le=1)] | None = Field(
         None, description="Under the `random` schedule, the chance that a reply is forged."

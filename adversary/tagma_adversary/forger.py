@@ -37,7 +37,9 @@ class Forger:
             lies = self.attack.forge(scene)
             if lies is None:
                 return dict.fromkeys(victims)
-            return dict(zip(victims, np.broadcast_to(lies, own.shape).astype(own.dtype, order="C"), strict=True))
+            return dict(
+                zip(victims, np.broadcast_to(lies, own.shape).astype(own.dtype, order="C"), strict=True)
+            )
 
 
 def forger_of(job: Job) -> Forger | None:

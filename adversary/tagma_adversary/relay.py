@@ -114,11 +114,13 @@ class Relay:
 
 
 @asynccontextmanager
-async def relaying(job: Job, forger: Forger | None, address: Address, route: Route) -> AsyncIterator[tuple[Relay, Address]]:
+async def relaying(
+    job: Job, forger: Forger | None, address: Address, route: Route
+) -> AsyncIterator[tuple[Relay, Address]]:
     if route.identity is not None and route.identity.name not in job.gateways:
         raise UsageError(
-            f"{one_line(route.identity.name)} is not one of the job's agents.gateways, and the adversary needs "
-            "a gateway's credentials. List it there and run tagma certs again."
+            f"{one_line(route.identity.name)} is not one of the job's agents.gateways, and the adversary "
+            "needs a gateway's credentials. List it there and run tagma certs again."
         )
     relay = Relay(job, forger, route)
     server, bound = listen(address, route.identity, MAX_MESSAGE, relay.join)

@@ -22,7 +22,9 @@ class Schedule:
             places = {name: place for place, name in enumerate(job.roster)}
             for name in victims:
                 if name not in places:
-                    raise UsageError(f"attack.victims: {name} is not an agent. {suggest(name, job.roster[:20])}")
+                    raise UsageError(
+                        f"attack.victims: {name} is not an agent. {suggest(name, job.roster[:20])}"
+                    )
             self.pool: Indices = np.unique(np.array([places[name] for name in victims], np.intp))
             self._at_a_time = min(len(victims), 1)
         elif victims > count:

@@ -21,7 +21,9 @@ class Past:
         """Hold snapshots for these steps and no others. Returns whether that changed anything."""
         if all(step in self.snapshots for step in steps):
             return False
-        known = {step: self.before if step == self.step else self.after for step in steps if step >= self.step}
+        known = {
+            step: self.before if step == self.step else self.after for step in steps if step >= self.step
+        }
         known.update(self.snapshots)
         self.snapshots = {step: known[step] for step in steps if step in known}
         return True

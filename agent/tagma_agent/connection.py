@@ -23,23 +23,26 @@ from tagma_proto.downlink import WELCOME_BYTES
 log = logging.getLogger("tagma.agent")
 T = TypeVar("T")
 
-# Seconds without a coordinator before an agent gives up.
-PATIENCE = 600.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
 # Seconds for an end that has accepted the connection to answer the Hello.
 _WELCOME_SECONDS = 60.0
 
 
 class Connection:
-    """With `threaded`, objectives run off the event loop, which a coordinator in this process also needs."""
+    """Gives up after `patience` seconds without a coordinator.
 
-    def __init__(self, host: Host, route: Route, patience: float = PATIENCE, *, threaded: bool = False) -> None:
+    With `threaded`, objectives run off the event loop, which a coordinator in this process also needs.
+    """
+
+    def __init__(self, host: Host, route: Route, patience: float, *, threaded: bool = False) -> None:
         self._host, self._route, self._patience, self._threaded = host, route, patience, threaded
         self._limit = WELCOME_BYTES
         self._welcomed = False
 
-    async def take_part(self, keep: Callable[[dict[str, Outcome]], None] = lambda _: None) -> dict[str, Outcome]:
-        """Each agent's outcome. `keep` gets them first, before the coordinator hears that they have arrived."""
+    async def take_part(
+        self, keep: Callable[[dict[str, Outcome]], None] = lambda _: None
+    ) -> dict[str, Outcome]:
+        """Each agent's outcome. `keep` gets them before the coordinator hears that they have arrived."""
         lost_at, pause, told = time.monotonic(), _FIRST_PAUSE, False
         while True:
             self._welcomed = False
@@ -71,7 +74,11 @@ class Connection:
     async def _passing_cause(self, error: grpc.aio.AioRpcError) -> str:
         """Why a stream failed, if dialling again may help. Otherwise this raises."""
         code, details, joined = error.code(), one_line(error.details(), 300), self._host.launch is not None
-        if code in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.FAILED_PRECONDITION, grpc.StatusCode.ABORTED):
+        if code in (
+            grpc.StatusCode.PERMISSION_DENIED,
+            grpc.StatusCode.FAILED_PRECONDITION,
+            grpc.StatusCode.ABORTED,
+        ):
             raise (RunError if joined else UsageError)(f"{self._route.address} refused us: {details}.")
         if code == grpc.StatusCode.UNIMPLEMENTED and not joined:
             raise UsageError(f"{self._route.address} is not a Tagma coordinator. Check --connect.")
@@ -80,10 +87,14 @@ class Connection:
             raise UsageError(reason)
         return "it cannot be reached" if code == grpc.StatusCode.UNAVAILABLE else details
 
-    async def _converse(self, stream: Stream, keep: Callable[[dict[str, Outcome]], None]) -> dict[str, Outcome] | None:
+    async def _converse(
+        self, stream: Stream, keep: Callable[[dict[str, Outcome]], None]
+    ) -> dict[str, Outcome] | None:
         host, trust = self._host, Trust(self._route)
         async with asyncio.timeout(_WELCOME_SECONDS):
-            await _send(stream, uplink.hello(host.names, host.launch.run if host.launch else "", trust.challenge))
+            await _send(
+                stream, uplink.hello(host.names, host.launch.run if host.launch else "", trust.challenge)
+            )
             if (data := await receive(stream)) is None:
                 return None
         welcome = trust.welcome(data)

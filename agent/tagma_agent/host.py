@@ -32,7 +32,9 @@ class Host:
         last_launch = self.launch.id if self.launch else None
         if not self.agents:
             self.dtype = np.dtype(briefing.dtype)
-            self.agents = [Agent(name, responder_for(name, briefing, self._source), briefing.seed) for name in self.names]
+            self.agents = [
+                Agent(name, responder_for(name, briefing, self._source), briefing.seed) for name in self.names
+            ]
             self._stateful = [agent for agent in self.agents if agent.responder.stateful]
             names = [agent.name for agent in self._stateful]
             if self._store and (saved := self._store.load(launch.run, names)):

@@ -35,7 +35,9 @@ class Responder(ABC):
 
 
 def unanswerable(query: Query) -> PeerError:
-    return PeerError(f"the coordinator sent a '{one_line(query.kind, 40)}' query, which this job has no use for")
+    return PeerError(
+        f"the coordinator sent a '{one_line(query.kind, 40)}' query, which this job has no use for"
+    )
 
 
 @dataclass(frozen=True)

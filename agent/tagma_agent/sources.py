@@ -54,7 +54,9 @@ def responder_for(name: str, briefing: Briefing, source: Source) -> Responder:
 
 def _built_in(briefing: Briefing) -> ModuleType:
     if briefing.kind == "custom":
-        raise UsageError("this job's problem is custom, so data is not enough. Pass --objective FILE.py:make.")
+        raise UsageError(
+            "this job's problem is custom, so data is not enough. Pass --objective FILE.py:make."
+        )
     return _family(briefing)
 
 

@@ -42,7 +42,11 @@ class Store:
             pasts = {}
             for name in names:
                 step, before, after, snapshots = tree["agents"][name]
-                pasts[name] = Past(int(step), before, after, {int(at): kept for at, kept in snapshots.items()})
+                pasts[name] = Past(
+                    int(step), before, after, {int(at): kept for at, kept in snapshots.items()}
+                )
             return str(tree["launch"]), pasts
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise UsageError(f"{path} cannot be read ({one_line(error, 200)}). Move it away to start afresh.") from None
+            raise UsageError(
+                f"{path} cannot be read ({one_line(error, 200)}). Move it away to start afresh."
+            ) from None

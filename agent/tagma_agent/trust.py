@@ -36,14 +36,22 @@ class Trust:
     def next(self, data: bytes) -> Call | Pause | Notice:
         message = read_downlink(data)
         self._verify(message)
-        if isinstance(message.content, Welcome) or message.launch != self._launch or message.sequence <= self._sequence:
+        if (
+            isinstance(message.content, Welcome)
+            or message.launch != self._launch
+            or message.sequence <= self._sequence
+        ):
             raise PeerError("a message was a replay, or from another run")
         self._sequence = message.sequence
         return message.content
 
     def _verify(self, message: Downlink) -> None:
-        if self._coordinator is not None and not signed_by(self._coordinator, message.digest(), message.signature):
-            raise PeerError("a message did not bear the coordinator's signature, so it was altered on the way")
+        if self._coordinator is not None and not signed_by(
+            self._coordinator, message.digest(), message.signature
+        ):
+            raise PeerError(
+                "a message did not bear the coordinator's signature, so it was altered on the way"
+            )
 
 
 def _coordinator_in(welcome: Welcome, authority: x509.Certificate) -> x509.Certificate:

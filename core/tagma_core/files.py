@@ -17,7 +17,9 @@ def make_folder(folder: Path) -> None:
 
 
 def cannot_write(path: Path, error: OSError) -> RunError:
-    return RunError(f"{path}: cannot write ({error.strerror}). What was saved is intact; fix that and restart.")
+    return RunError(
+        f"{path}: cannot write ({error.strerror}). What was saved is intact; fix that and restart."
+    )
 
 
 @contextmanager

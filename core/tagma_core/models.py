@@ -13,7 +13,7 @@ from tagma_core.errors import UsageError
 
 @dataclass(frozen=True)
 class Logistic:
-    """Multinomial logistic regression. A point is the (features + 1, classes) matrix, with the bias row last."""
+    """Multinomial logistic regression. A point is the (features + 1, classes) matrix, bias row last."""
 
     features: int
     classes: int
@@ -25,7 +25,7 @@ class Logistic:
     def outputs(self, point: Array, inputs: Array) -> Array:
         """The log-probability of each class for each row."""
         weights = point.reshape(-1, self.classes)
-        scores = inputs @ weights[:-1] + weights[-1]
+        scores: Array = inputs @ weights[:-1] + weights[-1]
         scores -= scores.max(axis=1, keepdims=True)
         scores -= np.log(np.exp(scores).sum(axis=1, keepdims=True))
         return scores
@@ -89,14 +89,16 @@ def model_of(kind: str, settings: Mapping[str, Any]) -> Model:
 def rows_of(data: NamedArrays, source: object) -> tuple[Array, NDArray[Any]]:
     """The inputs `x` and the labels `y` of a data set, checked. Images are flattened."""
     if missing := [key for key in ("x", "y") if key not in data and key.upper() not in data]:
-        raise UsageError(f"{source} has no array {missing[0]}. Save it with numpy.savez(file, x=rows, y=labels).")
+        raise UsageError(
+            f"{source} has no array {missing[0]}. Save it with numpy.savez(file, x=rows, y=labels)."
+        )
     inputs, labels = (data[key] if key in data else data[key.upper()] for key in ("x", "y"))
     for key, array in (("x", inputs), ("y", labels)):
         if array.dtype.kind not in "fiub" or not np.isfinite(array).all():
             raise UsageError(f"{source}: {key} must hold finite numbers only.")
     if inputs.ndim < 2 or not inputs.size or labels.shape not in ((len(inputs),), (len(inputs), 1)):
         raise UsageError(
-            f"{source}: x has shape {inputs.shape} and y {labels.shape}. Give one row of x for each label in y."
+            f"{source}: x has shape {inputs.shape} and y {labels.shape}. Give x a row for each label."
         )
     return np.ascontiguousarray(inputs.reshape(len(inputs), -1), dtype=np.float64), labels.ravel()
 

@@ -67,7 +67,8 @@ class Simplex:
         with np.errstate(over="ignore"):
             shifted: Array = np.maximum(point - point.max(), -1.0)
         levels = (np.cumsum(np.sort(shifted)[::-1]) - 1) / np.arange(1, point.size + 1)
-        return np.maximum(shifted - float(levels.max()), 0.0)
+        projected: Array = np.maximum(shifted - float(levels.max()), 0.0)
+        return projected
 
 
 ConvexSet = Space | Box | Ball | Simplex

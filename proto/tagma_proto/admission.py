@@ -40,7 +40,7 @@ class Door:
         if first.version != VERSION:
             raise RefusalError(
                 grpc.StatusCode.FAILED_PRECONDITION,
-                f"the caller speaks wire version {first.version}, and this end speaks {VERSION}. Upgrade the older",
+                f"the caller has wire version {first.version}, and this end {VERSION}. Upgrade the older",
             )
         names = list(first.names)
         if not names or len(set(names)) < len(names) or len(first.challenge) > _MAX_CHALLENGE:
@@ -48,7 +48,9 @@ class Door:
         allowed = self._job.spoken_for_by(caller) if self._secure else self._places
         for name in names:
             if name not in allowed:
-                raise RefusalError(grpc.StatusCode.PERMISSION_DENIED, self._denial(caller, one_line(name, 80)))
+                raise RefusalError(
+                    grpc.StatusCode.PERMISSION_DENIED, self._denial(caller, one_line(name, 80))
+                )
         if run is not None and first.run not in ("", run):
             raise RefusalError(
                 grpc.StatusCode.FAILED_PRECONDITION,

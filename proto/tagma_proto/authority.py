@@ -74,7 +74,9 @@ class Authority:
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH] if role.dials else []
         if role.hosts:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-            builder = builder.add_extension(x509.SubjectAlternativeName(map(_general_name, role.hosts)), False)
+            builder = builder.add_extension(
+                x509.SubjectAlternativeName(map(_general_name, role.hosts)), False
+            )
         builder = builder.add_extension(x509.ExtendedKeyUsage(uses), False).add_extension(issuer, False)
         return builder.sign(self.key, hashes.SHA256())
 
@@ -82,15 +84,22 @@ class Authority:
         """Write an identity. A key that the folder has already is kept."""
         key = read_key(folder / KEY_FILE) if (folder / KEY_FILE).exists() else new_key()
         files = {KEY_FILE: key_pem(key), AUTHORITY_FILE: certificate_pem(self.certificate)}
-        _write(folder, {**files, CERTIFICATE_FILE: certificate_pem(self.certify(name, role, key.public_key(), days))})
+        _write(
+            folder,
+            {**files, CERTIFICATE_FILE: certificate_pem(self.certify(name, role, key.public_key(), days))},
+        )
 
 
-def issue_missing(folder: Path, agents: Iterable[str], gateways: Iterable[str], hosts: Sequence[str] = ()) -> list[str]:
-    """Give the coordinator, agents and gateways an identity each, unless they have one. Returns the new ones."""
+def issue_missing(
+    folder: Path, agents: Iterable[str], gateways: Iterable[str], hosts: Sequence[str] = ()
+) -> list[str]:
+    """Give the coordinator, agents and gateways an identity, unless they have one. Returns the new ones."""
     roles = {COORDINATOR: Role.coordinator(hosts or LOOPBACK), **dict.fromkeys(agents, Role())}
     roles.update({name: Role.gateway(name) for name in gateways})
     if (folder / COORDINATOR).exists() and not (folder / AUTHORITY / AUTHORITY_FILE).exists():
-        raise UsageError(f"{folder} has certificates and no {AUTHORITY}. Put it back, or choose another --out.")
+        raise UsageError(
+            f"{folder} has certificates and no {AUTHORITY}. Put it back, or choose another --out."
+        )
     authority, issued = Authority.open(folder / AUTHORITY), []
     for name, role in roles.items():
         path = folder / name / CERTIFICATE_FILE
@@ -115,7 +124,9 @@ def _general_name(host: str) -> x509.GeneralName:
         return x509.IPAddress(ipaddress.ip_address(host.strip("[]")))
     except ValueError:
         if len(host) > 253 or not re.fullmatch(r"(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*", host):
-            raise UsageError(f"'{one_line(host, 80)}' is not a host name or an IP address. Leave out any port.") from None
+            raise UsageError(
+                f"'{one_line(host, 80)}' is not a host name or an IP address. Leave out any port."
+            ) from None
         return x509.DNSName(host.lower())
 
 

@@ -30,7 +30,10 @@ class Address:
     @classmethod
     def parse(cls, text: str) -> "Address":
         host, _, port = text.rpartition(":")
-        if not (host and port.isascii() and port.isdecimal() and len(port) <= 5 and int(port) < 2**16) or "/" in host:
+        if (
+            not (host and port.isascii() and port.isdecimal() and len(port) <= 5 and int(port) < 2**16)
+            or "/" in host
+        ):
             raise UsageError(f"'{one_line(text, 80)}' is not HOST:PORT. An example: localhost:7070.")
         return cls(host.strip("[]"), int(port))
 
@@ -40,7 +43,7 @@ class Address:
 
 @dataclass(frozen=True)
 class Route:
-    """The way to the coordinator. No `identity` means no TLS. `gateway` names one that stands in its place."""
+    """The way to the coordinator. No `identity` means no TLS. `gateway` names one in its place."""
 
     address: Address
     identity: Identity | None
@@ -116,7 +119,9 @@ def listen(
         await join(context)
 
     method: Any = handle
-    handlers = grpc.method_handlers_generic_handler(SERVICE, {"Join": grpc.stream_stream_rpc_method_handler(method)})
+    handlers = grpc.method_handlers_generic_handler(
+        SERVICE, {"Join": grpc.stream_stream_rpc_method_handler(method)}
+    )
     _check_free(address)
     server = grpc.aio.server(handlers=[handlers], options=options)
     try:
@@ -136,10 +141,14 @@ def _check_free(address: Address) -> None:
     try:
         found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
-        raise UsageError(f"cannot listen on {one_line(address)}: there is no such host. Check --listen.") from None
+        raise UsageError(
+            f"cannot listen on {one_line(address)}: there is no such host. Check --listen."
+        ) from None
     for family, _, _, _, place in found:
         try:
             socket.create_server(place, family=family).close()
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
-                raise UsageError(f"port {address.port} is in use on {address.host}. Choose another.") from None
+                raise UsageError(
+                    f"port {address.port} is in use on {address.host}. Choose another."
+                ) from None

@@ -11,7 +11,15 @@ from cryptography import x509
 from tagma_core.errors import one_line, some
 from tagma_core.names import COORDINATOR
 from tagma_proto.channels import Route
-from tagma_proto.identity import CERTIFICATE_FILE, KEY_FILE, certificate_pem, common_name, fault_in, gateway_host, hosts_of
+from tagma_proto.identity import (
+    CERTIFICATE_FILE,
+    KEY_FILE,
+    certificate_pem,
+    common_name,
+    fault_in,
+    gateway_host,
+    hosts_of,
+)
 
 _SECONDS = 5.0
 # OpenSSL's codes for a certificate that lacks the host name, or the IP address.
@@ -25,7 +33,9 @@ def hopeless(route: Route) -> str | None:
         certificate = _handshake(route, verify=False)
     except ssl.SSLError as error:
         if identity is not None and error.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
-            return f"{address} does not speak TLS. Check the port, or pass --insecure to both ends or neither."
+            return (
+                f"{address} does not speak TLS. Check the port, or pass --insecure to both ends or neither."
+            )
         return None
     except (OSError, ValueError):
         return None
@@ -38,7 +48,9 @@ def hopeless(route: Route) -> str | None:
         if name == COORDINATOR:
             return f"{address} is the coordinator, and not the gateway {route.gateway}. Remove --gateway."
         if gateway_host(name) in hosts:
-            return f"{address} is the gateway {name}. If you trust it with your replies, pass --gateway {name}."
+            return (
+                f"{address} is the gateway {name}. If you trust it with your replies, pass --gateway {name}."
+            )
         return f"{address} has the certificate of the agent {name}, which cannot serve. Check --connect."
     try:
         _handshake(route, verify=True)

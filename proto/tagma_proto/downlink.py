@@ -62,7 +62,9 @@ def _digest(body: bytes, numbers: Sequence[Buffer]) -> bytes:
     return digest.digest()
 
 
-def write_downlink(content: Content, launch: str, sequence: int, sign: Callable[[bytes], bytes] | None) -> bytes:
+def write_downlink(
+    content: Content, launch: str, sequence: int, sign: Callable[[bytes], bytes] | None
+) -> bytes:
     """`sign` turns a SHA-256 digest into a signature."""
     body, arrays = pb.Body(launch=launch, sequence=sequence), []
     if isinstance(content, Call):
@@ -79,9 +81,14 @@ def write_downlink(content: Content, launch: str, sequence: int, sign: Callable[
             )
         )
     elif isinstance(content, Notice):
-        arrays, scalars = [content.solution], {name: float(number) for name, number in content.numbers.items()}
+        arrays, scalars = (
+            [content.solution],
+            {name: float(number) for name, number in content.numbers.items()},
+        )
         solution = described("solution", content.solution)
-        body.notice.MergeFrom(pb.Notice(step=content.step, status=content.status, solution=solution, scalars=scalars))
+        body.notice.MergeFrom(
+            pb.Notice(step=content.step, status=content.status, solution=solution, scalars=scalars)
+        )
     elif isinstance(content, Pause):
         body.pause.MergeFrom(pb.Pause(keep=content.keep))
     else:
@@ -117,7 +124,9 @@ def read_downlink(data: bytes) -> Downlink:
         body = pb.Body.FromString(message.body)
     except DecodeError:
         raise PeerError("a message's body was not valid protobuf") from None
-    return Downlink(_content(body, numbers), body.launch, body.sequence, message.signature, message.body, numbers)
+    return Downlink(
+        _content(body, numbers), body.launch, body.sequence, message.signature, message.body, numbers
+    )
 
 
 def _content(body: pb.Body, numbers: Buffer) -> Content:
@@ -125,8 +134,12 @@ def _content(body: pb.Body, numbers: Buffer) -> Content:
         case "query":
             asked = body.query
             if asked.reply_length > MAX_LENGTH:
-                raise PeerError(f"a query asked for {asked.reply_length} numbers, and {MAX_LENGTH} is the most")
-            query = Query(asked.kind, asked.reply_length, arrays_in(numbers, asked.arrays), dict(asked.scalars))
+                raise PeerError(
+                    f"a query asked for {asked.reply_length} numbers, and {MAX_LENGTH} is the most"
+                )
+            query = Query(
+                asked.kind, asked.reply_length, arrays_in(numbers, asked.arrays), dict(asked.scalars)
+            )
             return Call(query, asked.step, asked.attempt, tuple(asked.keep))
         case "notice":
             (solution,) = arrays_in(numbers, [body.notice.solution]).values()
@@ -140,7 +153,9 @@ def _content(body: pb.Body, numbers: Buffer) -> Content:
 
 def _welcome(message: pb.Welcome, launch: str) -> Welcome:
     if message.version != VERSION:
-        raise PeerError(f"the coordinator speaks wire version {message.version}, and this Tagma speaks {VERSION}")
+        raise PeerError(
+            f"the coordinator speaks wire version {message.version}, and this Tagma speaks {VERSION}"
+        )
     if message.dtype not in ("float64", "float32") or message.max_downlink > MAX_MESSAGE:
         raise PeerError("a welcome had an impossible type of number or size limit")
     settings, own = _json_object(message.settings), _json_object(message.own_settings)

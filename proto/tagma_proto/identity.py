@@ -31,7 +31,9 @@ class Identity:
         authority = read_certificate(folder / AUTHORITY_FILE)
         certificate, key = read_certificate(folder / CERTIFICATE_FILE), read_key(folder / KEY_FILE)
         if certificate.public_key() != key.public_key():
-            raise UsageError(f"{folder}: {KEY_FILE} is not the key of {CERTIFICATE_FILE}. Copy the folder again.")
+            raise UsageError(
+                f"{folder}: {KEY_FILE} is not the key of {CERTIFICATE_FILE}. Copy the folder again."
+            )
         if fault := fault_in(certificate, authority):
             raise UsageError(f"{folder / CERTIFICATE_FILE} {fault}. Issue a new one with tagma certs.")
         return cls(folder, authority, certificate, key)
@@ -73,7 +75,9 @@ def fault_in(certificate: x509.Certificate, authority: x509.Certificate) -> str 
     if now > (end := min(certificate.not_valid_after_utc, authority.not_valid_after_utc)):
         return f"expired on {end:%Y-%m-%d}"
     if now < certificate.not_valid_before_utc:
-        return f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC, by this host's clock"
+        return (
+            f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC, by this host's clock"
+        )
     return None
 
 
@@ -93,7 +97,9 @@ def certificate_pem(certificate: x509.Certificate) -> bytes:
 
 
 def key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
 
 
 def read_certificate(path: Path) -> x509.Certificate:
@@ -120,4 +126,6 @@ def read_pem(path: Path) -> bytes:
         with path.open("rb") as file:
             return file.read(_MAX_PEM)
     except OSError as error:
-        raise UsageError(f"{path}: {error.strerror}. Name one of the folders that tagma certs writes.") from None
+        raise UsageError(
+            f"{path}: {error.strerror}. Name one of the folders that tagma certs writes."
+        ) from None

@@ -59,7 +59,9 @@ def batches(step: int, replies: Sequence[Array | None], first: int = 0) -> Itera
     start = 0
     while start < len(replies):
         reply, end = replies[start], start + 1
-        most = len(replies) if reply is None else min(start + BATCH_BYTES // max(reply.nbytes, 1), len(replies))
+        most = (
+            len(replies) if reply is None else min(start + BATCH_BYTES // max(reply.nbytes, 1), len(replies))
+        )
         while end < most and (replies[end] is None) == (reply is None):
             end += 1
         if reply is None:

@@ -93,5 +93,8 @@ def _restored(like: Any, arrays: NamedArrays, key: str) -> Any:
         return arrays[key]
     if np.isscalar(like):
         return arrays[key].item()
-    parts = {field.name: _restored(getattr(like, field.name), arrays, f"{key}.{field.name}") for field in fields(like)}
+    parts = {
+        field.name: _restored(getattr(like, field.name), arrays, f"{key}.{field.name}")
+        for field in fields(like)
+    }
     return replace(like, **parts)

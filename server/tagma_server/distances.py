@@ -26,4 +26,7 @@ def distances(reports: Reports, consensus: Array | None) -> list[float | None]:
         centre = consensus[columns]
     with np.errstate(over="ignore", invalid="ignore"):
         spread = np.fmin(np.sqrt(np.mean((rows - centre) ** 2, axis=1)), 1e150)
-    return [float(f"{far:.3g}") if here else None for far, here in zip(spread.tolist(), reports.present, strict=True)]
+    return [
+        float(f"{far:.3g}") if here else None
+        for far, here in zip(spread.tolist(), reports.present, strict=True)
+    ]

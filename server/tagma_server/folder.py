@@ -52,7 +52,7 @@ class RunFolder:
         checkpoint = load_checkpoint(self._checkpoint_path, fresh.state, self._job)
         if length < checkpoint.history_bytes:
             raise UsageError(
-                f"{self._history_path} is shorter than its checkpoint says. Restore it, or choose another --out."
+                f"{self._history_path} is shorter than its checkpoint says. Restore it, or use a new --out."
             )
         return checkpoint
 
@@ -61,7 +61,9 @@ class RunFolder:
         return (self.path / "result.json").exists() and not self._overwrite
 
     def refusal(self, content: str) -> UsageError:
-        return UsageError(f"{self.path} holds {content}. Choose another --out, or pass --overwrite to replace it.")
+        return UsageError(
+            f"{self.path} holds {content}. Choose another --out, or pass --overwrite to replace it."
+        )
 
     def begin(self, checkpoint: Checkpoint) -> None:
         """Cut the folder back to a checkpoint."""
@@ -78,6 +80,15 @@ class RunFolder:
     @property
     def history_bytes(self) -> int:
         return self._length
+
+    def read_history(self, length: int) -> list[dict[str, Any]]:
+        try:
+            with self._history_path.open("rb") as file:
+                return [json.loads(line) for line in file.read(length).splitlines()]
+        except (OSError, ValueError):
+            raise UsageError(
+                f"{self._history_path} is damaged. Restore it, or choose another --out."
+            ) from None
 
     def record(self, line: Mapping[str, Any]) -> None:
         assert self._history is not None

@@ -58,7 +58,7 @@ class Link:
         self._has_credit.set()
 
     async def spend_credit(self) -> None:
-        """Wait until another message may be read. Meanwhile gRPC's flow control holds a flood at its sender."""
+        """Wait until another message may be read. Meanwhile flow control holds a flood at its sender."""
         if self._credit <= 0:
             self._has_credit.clear()
             await self._has_credit.wait()

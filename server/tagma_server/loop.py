@@ -70,7 +70,9 @@ class Coordinator:
                     f"agents.faulty = {faulty} needs at least {needed} agents for {job.protocol.name}, "
                     f"and there are {count}. Lower it or add agents."
                 )
-            fresh = Checkpoint(secrets.token_hex(16), secret or secrets.token_hex(32), 0, self.protocol.start())
+            fresh = Checkpoint(
+                secrets.token_hex(16), secret or secrets.token_hex(32), 0, self.protocol.start()
+            )
         quorum = network.quorum or self.protocol.quorum(count, faulty)
         rules = Rules(count, faulty, quorum, self.protocol.needed, network.silent_are_faulty, network.grace)
         self.inbox = Inbox(job, rules)
@@ -88,6 +90,10 @@ class Coordinator:
     def step(self) -> int:
         return self._now.step
 
+    def past_rounds(self) -> list[dict[str, Any]]:
+        """The history that this launch goes on from."""
+        return self.folder.read_history(self._now.history_bytes) if self.folder else []
+
     def begin(self) -> None:
         """Make the run's id last before any agent hears it."""
         if self.folder:
@@ -95,7 +101,7 @@ class Coordinator:
         rules = self.inbox.rules
         if rules.count - rules.faulty < rules.needed(rules.faulty) and not rules.silent_are_faulty:
             log.warning(
-                f"the rule needs {rules.needed(rules.faulty)} replies and n − f is {rules.count - rules.faulty}, "
+                f"the rule needs {rules.needed(rules.faulty)} replies, which is more than n − f, "
                 "so silent agents can stop this run. Add agents or lower agents.faulty."
             )
         if self.step:
@@ -112,7 +118,9 @@ class Coordinator:
     ) -> Outcome:
         try:
             # Agents that were dismissed before a crash will not come back.
-            patience = min(self.job.network.join_timeout, 5) if self._over() else self.job.network.join_timeout
+            patience = (
+                min(self.job.network.join_timeout, 5) if self._over() else self.job.network.join_timeout
+            )
             await self._unless_stopped(transport.gather, patience)
             while not self._over():
                 line = await self._round(transport, measure)
@@ -123,7 +131,9 @@ class Coordinator:
                 raise RunError(f"{halt}.") from None
             await transport.pause((self._committed, self.step))
             self.folder.commit(self._now, self.folder.history_bytes)
-            raise RunError(f"{halt}. The run is saved in {self.folder.path}; start it again to resume.") from None
+            raise RunError(
+                f"{halt}. The run is saved in {self.folder.path}; start it again to resume."
+            ) from None
         if self.folder:
             await transport.pause((self._committed, self.step))
             self.folder.commit(self._now, self.folder.history_bytes)

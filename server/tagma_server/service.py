@@ -59,9 +59,14 @@ class Service:
 
     async def _serve(self, context: Context, hello: Hello, link: Link) -> None:
         self._open.add(link)
-        tasks = [asyncio.create_task(self._read(context, hello, link)), asyncio.create_task(_write(context, link))]
+        tasks = [
+            asyncio.create_task(self._read(context, hello, link)),
+            asyncio.create_task(_write(context, link)),
+        ]
         for task in tasks:
-            task.add_done_callback(lambda done: link.end(None if done.cancelled() else _fault(done.exception())))
+            task.add_done_callback(
+                lambda done: link.end(None if done.cancelled() else _fault(done.exception()))
+            )
         try:
             if (reason := await link.ended) is not None:
                 raise reason
@@ -80,7 +85,8 @@ class Service:
         if not isinstance(ready := read_uplink(data), Ready):
             raise PeerError("the second message was not Ready")
         self.transport.attach(link, ready.afresh)
-        log.info(f"{some(hello.names, 3)} joined ({self.transport.connected.sum()} of {self.transport.connected.size})")
+        connected = self.transport.connected
+        log.info(f"{some(hello.names, 3)} joined ({connected.sum()} of {connected.size})")
         while (data := await receive(context)) is not None and link in self.transport.links:
             try:
                 message = read_uplink(data)
@@ -124,7 +130,9 @@ async def serving(
 ) -> AsyncIterator[tuple[GrpcTransport, Address]]:
     """Listen for agents. The run's folder is left as it was unless the port is free."""
     if identity is not None and identity.name != COORDINATOR:
-        raise UsageError(f"{identity.folder} is the identity of {identity.name}. Pass the folder named {COORDINATOR}.")
+        raise UsageError(
+            f"{identity.folder} is the identity of {identity.name}. Pass the folder named {COORDINATOR}."
+        )
     service = Service(coordinator, identity)
     server, bound = listen(address, identity, service.max_uplink, service.join)
     try:

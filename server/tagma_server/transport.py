@@ -46,7 +46,7 @@ class GrpcTransport:
         self._watch: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
 
     def attach(self, link: Link, afresh: Sequence[int]) -> None:
-        """Start sending queries to a link. It takes over from older ones, which may be dead and not know it."""
+        """Start sending queries to a link. It takes over from older ones, which may be dead."""
         for place in link.agents.tolist():
             if (older := self._link_of.get(place)) is not None:
                 reason = f"another process now speaks for {self._roster[place]}. Run only one for each agent"
@@ -160,7 +160,7 @@ class GrpcTransport:
         self._frames.clear()
 
     def _frame(self, content: Call | Pause | Notice, signed: bool) -> bytes:
-        """The current broadcast, serialised once for all the links that need a signature and once for the rest."""
+        """The current broadcast, serialised once for links that need a signature and once for the rest."""
         if signed not in self._frames:
             sign = self._identity.sign if signed and self._identity else None
             self._frames[signed] = write_downlink(content, self._launch.id, self._sequence, sign)

@@ -35,7 +35,9 @@ def attack_of(job: Job) -> Attack | None:
         raise UsageError(f"attack.name: there is no '{one_line(name, 80)}'. {suggest(str(name), known)}")
     if job.family not in known[name].families:
         fitting = ", ".join(sorted(other for other in known if job.family in known[other].families))
-        raise UsageError(f"attack.name: {name} makes no sense against {job.protocol.name}. Choose from: {fitting}.")
+        raise UsageError(
+            f"attack.name: {name} makes no sense against {job.protocol.name}. Choose from: {fitting}."
+        )
     # Other attacks' keys may stay, so that `--set attack.name=...` and sweeps work on any job.
     own = {key: value for key, value in job.attack.items() if key in known[name].model_fields}
     attack = validated(known[name], own, "attack", Path())

@@ -18,7 +18,8 @@ class AlongALine(Attack):
     omniscient: ClassVar[bool] = True
 
     factor: float | Literal["search"] = Field(
-        "search", description="t. `search` picks it each round, of either sign, to maximise the defence's error."
+        "search",
+        description="t. `search` picks it each round, of either sign, to maximise the defence's error.",
     )
 
     def line(self, honest: Array) -> tuple[Array, Array]:
@@ -33,12 +34,18 @@ class AlongALine(Attack):
 def _worst_factor(scene: Scene, origin: Array, direction: Array) -> float:
     """The t that moves the job's aggregate furthest from the honest mean: a coarse grid, then bisection."""
     settings, liars = scene.job.protocol, len(scene.victims)
-    defence = settings.aggregate if isinstance(settings, AggregatingSettings) else Aggregator.parse(DEFAULT_AGGREGATOR)
+    defence = (
+        settings.aggregate
+        if isinstance(settings, AggregatingSettings)
+        else Aggregator.parse(DEFAULT_AGGREGATOR)
+    )
     # An adversary that sees few replies imagines the rest to be like them.
     others = max(len(scene.job.roster) - liars, 1)
     rows = np.resize(scene.honest, (others + liars, scene.honest.shape[1]))
     target, seed = rows[:others].mean(axis=0), int(scene.rng.integers(2**63))
-    faulty = next(f for f in range(scene.job.agents.faulty, -1, -1) if f == 0 or defence.needed(f) <= len(rows))
+    faulty = next(
+        f for f in range(scene.job.agents.faulty, -1, -1) if f == 0 or defence.needed(f) <= len(rows)
+    )
 
     def error(factor: float) -> float:
         rows[others:] = origin + factor * direction
@@ -68,7 +75,7 @@ class Ipm(AlongALine):
 
 
 class MinMax(Attack):
-    """Goes as far against the honest spread as it can while no further from any honest reply than they are apart."""
+    """Goes against the honest spread, until it is as far from an honest reply as any two are apart."""
 
     omniscient: ClassVar[bool] = True
 
@@ -79,7 +86,9 @@ class MinMax(Attack):
         if not length > 0:
             return np.asarray(mean)
         norms = np.einsum("ij,ij->i", centred, centred)
-        diameter = max(float((norm + norms - 2 * centred @ row).max()) for norm, row in zip(norms, centred, strict=True))
+        diameter = max(
+            float((norm + norms - 2 * centred @ row).max()) for norm, row in zip(norms, centred, strict=True)
+        )
         # The larger root in t of ‖t·direction − row‖² = diameter, for the row that binds first.
         along = centred @ direction
         reach = (along + np.sqrt(np.maximum(along**2 + length * (diameter - norms), 0))) / length

@@ -16,7 +16,9 @@ class LabelFlip(Attack):
 
     def check(self, job: Job) -> None:
         if job.problem.kind != "logistic" or self.schedule != "static":
-            raise UsageError('attack.name: label_flip needs problem.kind = "logistic" and the static schedule.')
+            raise UsageError(
+                'attack.name: label_flip needs problem.kind = "logistic" and the static schedule.'
+            )
 
     def corrupt(self, private: NamedArrays, job: Job) -> NamedArrays:
         classes = job.public_settings()["classes"]

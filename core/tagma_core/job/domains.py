@@ -19,7 +19,9 @@ Start = float | list[float] | JobPath
 def vector(given: Vector, dimension: int, key: str) -> Array:
     """A job's list of numbers, or its one number for every coordinate."""
     if isinstance(given, list) and len(given) != dimension:
-        raise UsageError(f"{key} has {len(given)} numbers, and the dimension is {dimension}. Make them agree.")
+        raise UsageError(
+            f"{key} has {len(given)} numbers, and the dimension is {dimension}. Make them agree."
+        )
     return np.full(dimension, given, dtype=np.float64)
 
 
@@ -45,7 +47,9 @@ def convex_set(domain: Domain | None, dimension: int, key: str = "problem.domain
         return Ball(dimension, domain.radius)
     if domain.lower is None or domain.upper is None:
         return Simplex(dimension)
-    box = Box(vector(domain.lower, dimension, f"{key}.lower"), vector(domain.upper, dimension, f"{key}.upper"))
+    box = Box(
+        vector(domain.lower, dimension, f"{key}.lower"), vector(domain.upper, dimension, f"{key}.upper")
+    )
     if (box.lower > box.upper).any():
         raise UsageError(f"{key}.lower is above {key}.upper, so the box is empty. Swap them.")
     return box

@@ -71,7 +71,9 @@ def validated(section: type[SectionT], given: object, key: str, folder: Path) ->
             raise UsageError(f"{where} is missing. Add it.") from None
         if cause is not None:
             raise UsageError(f"{where}: {one_line(cause)}" if where else one_line(cause)) from None
-        complaint = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")
+        complaint = (
+            "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")
+        )
         raise UsageError(f"{where} = {one_line(repr(error['input']), 60)}: {complaint}.") from None
 
 

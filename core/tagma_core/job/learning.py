@@ -40,7 +40,9 @@ class LinearProblem(LearningProblem):
     features: Dimension | None = Field(
         None, description="The number of features. `tagma run` and `tagma split` fill it in from the data."
     )
-    validation: JobData | None = Field(None, description="Rows that the coordinator holds to score the result.")
+    validation: JobData | None = Field(
+        None, description="Rows that the coordinator holds to score the result."
+    )
 
     def shape(self) -> dict[str, Any]:
         """The public description of the model."""
@@ -100,10 +102,12 @@ def _as_proxy(given: object, info: ValidationInfo) -> Path | Held | Code:
 class PigsSettings(LearningSettings):
     proxy: Annotated[Path | Held | Code, PlainValidator(_as_proxy)] | None = Field(
         None,
-        description="The coordinator's stand-in for the honest loss: a data file, or `FILE.py:make`, which is "
-        'called with "server". `tagma run` defaults to the first agent\'s.',
+        description="The coordinator's stand-in for the honest loss: a data file, or `FILE.py:make`, "
+        'which is called with "server". `tagma run` defaults to the first agent\'s.',
     )
-    output: Literal["last", "average"] = Field("last", description="The last iterate, or the theorem's average.")
+    output: Literal["last", "average"] = Field(
+        "last", description="The last iterate, or the theorem's average."
+    )
 
 
 def _as_data_set(given: object, info: ValidationInfo) -> str | Path:
@@ -164,7 +168,7 @@ class LearningJob(Job):
             raise UsageError(f"problem.domain: {name} does not keep to a domain. Use gd or nesterov.")
         if self.protocol.agent_momentum and name != "gd":
             raise UsageError(
-                f"protocol.momentum makes {name} unstable, since it delays the gradients. Use gd, or remove it."
+                f"protocol.momentum makes {name} unstable, since it delays gradients. Use gd, or remove it."
             )
         _ = self.domain
 

@@ -183,7 +183,9 @@ def fingerprint(job: Job) -> dict[str, str]:
         # Leaving defaults out keeps old checkpoints valid when a release adds a key.
         fields = type(section).model_fields
         given = tables_of(section, content).items()
-        return {key: it for key, it in given if key != "rounds" and getattr(section, key) != fields[key].default}
+        return {
+            key: it for key, it in given if key != "rounds" and getattr(section, key) != fields[key].default
+        }
 
     parts = {
         "seed": job.seed,

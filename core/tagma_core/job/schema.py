@@ -52,7 +52,8 @@ class Network(Section):
     join_timeout: Seconds = Field(300, description="Seconds to wait for all agents before a quorum will do.")
     patience: Seconds = Field(300, description="Seconds to keep asking one step before saving and exiting.")
     quorum: Count | None = Field(
-        None, description="The fewest valid replies for an update. By default n − f; a majority under a window."
+        None,
+        description="The fewest valid replies for an update. By default n − f; a majority under a window.",
     )
     checkpoint_every: Count | None = Field(None, description="Rounds between checkpoints. By default, 10 s.")
     silent_are_faulty: bool = Field(
@@ -109,7 +110,7 @@ class Job(Section):
     network: Network = Network()
     local: Local = Local()
     # The adversary alone knows what belongs here.
-    attack: dict[str, Any] = {}
+    attack: dict[str, Any] = Field({})
     _source: Path | None = PrivateAttr(None)
 
     @property

@@ -25,7 +25,7 @@ _HUGE = {"float64": 1e140, "float32": 1e30}
 
 @dataclass(frozen=True)
 class State(Generic[IterateT]):
-    """`gradient` is the last aggregate. L was measured after `measured` gradients, and is next after `due`."""
+    """`gradient` is the last aggregate. L was measured after `measured` gradients, and next after `due`."""
 
     iterate: IterateT
     gradient: Array
@@ -102,7 +102,9 @@ class GradientMethod(Protocol[State[IterateT]]):
         # The curvature here says little about the curvature a long step away, so L falls by stages.
         smoothness = max(float(estimates[-1 - reports.faulty]), state.smoothness / 4, self.strong_convexity)
         due = self.next_measurement(state.gradients)
-        return replace(state, smoothness=smoothness or 1.0, due=due, measured=state.gradients, just_measured=True)
+        return replace(
+            state, smoothness=smoothness or 1.0, due=due, measured=state.gradients, just_measured=True
+        )
 
     def solution(self, state: State[IterateT]) -> Array:
         return self.output(state.iterate)
@@ -134,7 +136,9 @@ class GradientMethod(Protocol[State[IterateT]]):
         metrics = {**self.scores(state), "gradient_norm": float(np.linalg.norm(state.gradient))}
         if not state.diverged:
             return Outcome(self.solution(state), metrics=metrics)
-        warning = "the iterates grew without bound. Use a robust aggregator, raise agents.faulty or lower the step."
+        warning = (
+            "the iterates grew without bound. Use a robust aggregator, raise agents.faulty or lower the step."
+        )
         return Outcome(self.solution(state), "diverged", metrics, warnings=[warning])
 
 

@@ -12,7 +12,10 @@ _MAX_ITERATIONS = 200
 
 
 def minimise(
-    gradient_of: Callable[[Array], Array], point: Array, step: float, good_enough: Callable[[Array, Array], bool]
+    gradient_of: Callable[[Array], Array],
+    point: Array,
+    step: float,
+    good_enough: Callable[[Array, Array], bool],
 ) -> Array:
     """Descend a strongly convex function from `point` until `good_enough(point, gradient)`."""
     gradient = gradient_of(point)

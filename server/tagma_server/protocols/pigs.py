@@ -94,13 +94,17 @@ class Pigs(GradientMethod[Iterate]):
 def _proxy_of(job: LearningJob, settings: PigsSettings) -> Objective:
     given = settings.proxy
     if given is None:
-        raise UsageError("protocol.proxy is missing, and pigs needs it. Name data that the coordinator holds.")
+        raise UsageError(
+            "protocol.proxy is missing, and pigs needs it. Name data that the coordinator holds."
+        )
     if isinstance(given, Code):
         proxy = Objective(load_maker(given.reference)(COORDINATOR) if given.reference else given.live)
     elif isinstance(job.problem, LinearProblem):
         proxy = Objective(held_loss(job.problem, given, "protocol.proxy"))
     else:
-        raise UsageError("protocol.proxy: the proxy of a custom problem is an objective. Write it as FILE.py:make.")
+        raise UsageError(
+            "protocol.proxy: the proxy of a custom problem is an objective. Write it as FILE.py:make."
+        )
     proxy.require("gradient(x, rng)")
     return proxy
 

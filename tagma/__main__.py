@@ -1,0 +1,3 @@
+from tagma.cli import main
+
+main()

@@ -1,0 +1,48 @@
+"""The `tagma` command. Each subcommand is a module's `command`, and imports what it needs only when run."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from tagma_core.errors import TagmaError, UsageError, one_line
+
+COMMANDS = ("run", "certs", "split", "server", "agent", "adversary")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tagma {version('tagma')}")
+        raise typer.Exit
+
+
+def _tagma(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Optimisation among parties who cannot all be trusted."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_tagma)
+    for name in COMMANDS:
+        app.command(name)(import_module(f"tagma.cli.{name}").command)
+    return app
+
+
+def main() -> None:
+    # gRPC's core would log every failed handshake, which any stranger can cause.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        build_app()(prog_name="tagma")
+    except TagmaError as error:
+        print(f"error: {one_line(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        print("error: out of memory. Use a smaller job, or a larger machine.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,103 @@
+"""What surrounds a coordinator's rounds: its folder, its event loop, signals, and its result."""
+
+import asyncio
+import signal
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tagma_core.errors import RunError
+from tagma_core.job.schema import Job
+from tagma_core.outcome import Outcome
+from tagma_server.folder import RunFolder
+from tagma_server.loop import Coordinator
+
+T = TypeVar("T")
+
+
+class Interrupt:
+    """Carries a request to stop, from a signal handler or another thread, to a coordinator."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._target: tuple[asyncio.AbstractEventLoop, Coordinator] | None = None
+
+    def aim_at(self, coordinator: Coordinator) -> None:
+        self._target = asyncio.get_running_loop(), coordinator
+        if self.requested:
+            coordinator.stop()
+
+    def request(self) -> None:
+        self.requested = True
+        if self._target is not None:
+            loop, coordinator = self._target
+            # The loop may have closed already.
+            with suppress(RuntimeError):
+                loop.call_soon_threadsafe(coordinator.stop)
+
+
+def run_to_end(main: Callable[[Interrupt], Coroutine[Any, Any, T]], *, as_command: bool = False) -> T:
+    """Run a coordinator on a loop of its own, even inside a notebook's. Ctrl-C checkpoints and stops it.
+
+    A command does the same on SIGTERM, and ends with the coordinator's RunError. A caller in Python gets the
+    KeyboardInterrupt that it expects.
+    """
+    interrupt = Interrupt()
+    with _stopping_on([signal.SIGINT, signal.SIGTERM] if as_command else [signal.SIGINT], interrupt):
+        try:
+            if not _in_event_loop():
+                return asyncio.run(main(interrupt))
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(lambda: asyncio.run(main(interrupt))).result()
+        except RunError as error:
+            if interrupt.requested and not as_command:
+                raise KeyboardInterrupt(str(error)) from None
+            raise
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
+@contextmanager
+def _stopping_on(signals: list[signal.Signals], interrupt: Interrupt) -> Iterator[None]:
+    def handle(*_: object) -> None:
+        if interrupt.requested:
+            raise KeyboardInterrupt
+        interrupt.request()
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handle) for number in signals} if on_main_thread else {}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+@contextmanager
+def coordinating(
+    job: Job, out: Path | None, *, overwrite: bool, secret: str | None = None
+) -> Iterator[Coordinator]:
+    """A coordinator that holds its run folder, if it has one."""
+    folder = None if out is None else RunFolder(out, job, overwrite=overwrite)
+    try:
+        yield Coordinator(job, folder, secret=secret)
+    finally:
+        if folder is not None:
+            folder.close()
+
+
+def publish(coordinator: Coordinator, outcome: Outcome) -> dict[str, Any]:
+    """The run's summary. A run folder gets it, and the rest of the outcome."""
+    summary = coordinator.summary(outcome)
+    if coordinator.folder is not None:
+        outcome.write(coordinator.folder.path, summary)
+    return summary

@@ -1,0 +1,1 @@
+"""Playing every part of a job on one machine."""

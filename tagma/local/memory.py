@@ -1,0 +1,72 @@
+"""The transport without a network: agents and the adversary are called in turn."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from tagma_adversary.forger import Forger
+from tagma_agent.host import Host
+from tagma_core.arrays import Array, Indices
+from tagma_core.errors import RunError
+from tagma_core.outcome import Outcome
+from tagma_core.queries import Call, Notice
+from tagma_server.loop import Coordinator
+
+T = TypeVar("T")
+# Attempts at one step. There is no clock here, and only a random attack makes attempts differ.
+_ATTEMPTS = 100
+
+
+class MemoryTransport:
+    def __init__(self, coordinator: Coordinator, host: Host, forger: Forger | None) -> None:
+        self._coordinator, self._inbox, self._host, self._forger = (
+            coordinator,
+            coordinator.inbox,
+            host,
+            forger,
+        )
+        self.outcomes: dict[str, Outcome] = {}
+
+    async def gather(self, seconds: float) -> None:
+        coordinator = self._coordinator
+        afresh = self._host.join(coordinator.job.briefing(), coordinator.launch, coordinator.step)
+        self._inbox.started_afresh(_places(afresh))
+
+    async def collect(self, call: Call) -> None:
+        # A request to stop comes through the event loop.
+        await asyncio.sleep(0)
+        answers = self._host.answer(call)
+        replies = {place: reply for place, reply in enumerate(answers) if reply is not None}
+        if len(replies) < len(answers):
+            failed = [place for place in range(len(answers)) if place not in replies]
+            self._inbox.excuse(_places(failed), "objective failed")
+        forged: dict[int, Array | None] = self._forger.forged(call, replies) if self._forger else {}
+        for place, lie in forged.items():
+            del replies[place]
+            if lie is None:
+                self._inbox.miss(_places([place]), "silent")
+            else:
+                self._inbox.receive(_places([place]), lie)
+        if replies:
+            self._inbox.receive(_places(list(replies)), np.concatenate(list(replies.values())))
+
+    async def rest(self, attempts: int, seconds: float) -> bool:
+        if self._host.failures and attempts >= 3:
+            name, cause = next(iter(self._host.failures.items()))
+            raise RunError(f"the objective of {name} failed: {cause}.")
+        return attempts < _ATTEMPTS and seconds < self._coordinator.job.network.patience
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return work()
+
+    async def pause(self, keep: tuple[int, ...]) -> None:
+        self._host.pause(keep)
+
+    async def dismiss(self, notice: Notice) -> None:
+        self.outcomes = self._host.conclude(notice)
+
+
+def _places(places: list[int]) -> Indices:
+    return np.array(places, np.intp)

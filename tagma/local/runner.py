@@ -1,0 +1,85 @@
+"""A local run from start to result, under either transport."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from tagma.lifecycle import Interrupt, coordinating, publish
+from tagma.local.layout import lay_out
+from tagma.local.memory import MemoryTransport
+from tagma.result import Result
+from tagma.stages.stage import Stage
+from tagma_adversary.forger import Forger, forger_of
+from tagma_agent.host import Host
+from tagma_agent.store import Store
+from tagma_core.errors import UsageError, one_line
+from tagma_core.job.loading import changed
+from tagma_core.job.schema import Job
+from tagma_core.outcome import Outcome
+from tagma_server.loop import Coordinator, Measure, Transport, Watcher
+
+Display = Callable[[Coordinator], AbstractContextManager[Watcher]]
+
+
+def _unseen(_: Coordinator) -> AbstractContextManager[Watcher]:
+    return nullcontext(lambda _: None)
+
+
+@dataclass(frozen=True)
+class Options:
+    transport: str = "grpc"
+    out: Path | None = None
+    processes: int | None = None
+    overwrite: bool = False
+    measure: Measure | None = None
+    display: Display = _unseen
+
+
+async def run_locally(stage: Stage, options: Options, interrupt: Interrupt) -> Result:
+    if options.transport not in ("grpc", "memory"):
+        raise UsageError(f"there is no transport '{one_line(options.transport, 40)}'. Choose grpc or memory.")
+    job, forger, layout = stage.job, forger_of(stage.job), None
+    if options.transport == "grpc":
+        processes = 1 if options.processes is None and stage.live is not None else options.processes
+        layout = lay_out(_for_one_machine(job, forger), forger, processes)
+        job = layout.job
+    store = None if options.out is None else Store(options.out.absolute() / "agents", every_step=False)
+    with (
+        threadpool_limits(1, user_api="blas"),
+        coordinating(job, options.out, overwrite=options.overwrite, secret=str(job.seed)) as coordinator,
+        options.display(coordinator) as show,
+    ):
+        interrupt.aim_at(coordinator)
+        history: list[dict[str, Any]] = coordinator.past_rounds()
+
+        def record(line: Mapping[str, Any]) -> None:
+            history.append(dict(line))
+
+        async def rounds(transport: Transport) -> Outcome:
+            return await coordinator.run(transport, options.measure, [record, show])
+
+        if layout is None:
+            memory = MemoryTransport(coordinator, Host(job.roster, stage.source(), store), forger)
+            coordinator.begin()
+            outcome, own = await rounds(memory), memory.outcomes
+        else:
+            # gRPC is slow to import, and a sweep in memory has no use for it.
+            from tagma.local.cluster import over_grpc
+
+            outcome, own = await over_grpc(stage, layout, coordinator, store, rounds)
+        outcome, allocations = stage.finish(outcome, own)
+        return Result(outcome.solution, publish(coordinator, outcome), history, allocations)
+
+
+def _for_one_machine(job: Job, forger: Forger | None) -> Job:
+    """Other defaults for `[network]`, where processes compete for a few cores and no link ever breaks."""
+    defaults = {"patience": 5.0}
+    # A process that waits for a core is not late, and cutting it off would make the run unrepeatable.
+    if forger is None or not forger.attack.disruptive:
+        defaults["grace"] = job.network.timeout
+    given = job.network.model_fields_set
+    return changed(job, {f"network.{key}": value for key, value in defaults.items() if key not in given})
