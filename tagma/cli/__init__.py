@@ -10,7 +10,7 @@ import typer
 
 from tagma_core.errors import TagmaError, UsageError, one_line
 
-COMMANDS = ("run", "certs", "split", "server", "agent", "adversary")
+COMMANDS = ("run", "certs", "split", "server", "agent", "adversary", "reproduce")
 
 
 def _show_version(wanted: bool) -> None:
