@@ -1,10 +1,10 @@
 """Time every aggregation rule against ByzFL's NumPy and PyTorch paths, in one run.
 
-    python benchmarks/aggregation.py [--all] [--repeats N]
+    python benchmarks/aggregation.py [RULE ...] [--repeats N]
 
 ByzFL runs in a process of its own, on the same float32 rows, and the three take turns. Times are
-medians. Ours is the public `aggregate`, so it includes a scan for NaN that ByzFL does not make; "rule"
-is the call that a coordinator makes, without it. Exits with 1 if a target is missed.
+medians. Ours is the public `aggregate`, so it includes a search for NaN that ByzFL does not make.
+Prints Markdown tables, and exits with 1 if a target is missed or the results disagree.
 """
 
 import argparse
@@ -23,12 +23,18 @@ import numpy as np
 from peers import environment
 
 SIZES = [(21, 4, 10**6), (100, 20, 10**5)]
+# What most rounds aggregate. These take the plain NumPy path, and have no target.
+SMALL_SIZES = [(21, 4, 7850), (20, 4, 10), (1000, 100, 24)]
 # ByzFL tries every subset, which it cannot finish at both sizes above.
 SEARCH_SIZES = {"mda": SIZES[:1], "smea": [(11, 2, 10**5)]}
 TARGETS = {"trimmed_mean": 3, "krum": 4, "nnm+trimmed_mean": 6, "median": 10, "mean_around_median": 15}
-# Random, or approximate in ByzFL, so that the two results need not agree.
-INEXACT = {"caf", "smea", "bucketing+mean"}
+MOST_MEMORY = 0.5
 AGREEMENT = 1e-4
+# Near ties in float32 let mean_around_median keep another value in a few columns. The other three are
+# random, or approximate in ByzFL.
+LOOSER = {"mean_around_median": 1e-2, "caf": np.inf, "smea": np.inf, "bucketing+mean": np.inf}
+# Of an even count PyTorch's median is the lower middle value, so only its time is comparable.
+PATHS = ["torch", "numpy"]
 
 
 def peer_stages(f, steps=3):
@@ -67,30 +73,38 @@ def serve():
 
     for line in sys.stdin:
         folder, stages, path = json.loads(line)
-        # Read afresh, because some of its stages overwrite their input.
-        x = np.load(Path(folder, "rows.npy"))
-        result = torch.from_numpy(x) if path == "torch" else x
-        chain = [getattr(aggregators, name)(*arguments) for name, *arguments in stages]
-        start = time.perf_counter()
-        for stage in chain:
-            result = stage(result)
-        seconds = time.perf_counter() - start
+        given = np.load(Path(folder, "rows.npy"))
+        x, times = np.empty_like(given), []
+        while wants_more(times):
+            # Afresh, because some of its stages overwrite their input or keep state.
+            x[:] = given
+            result = torch.from_numpy(x) if path == "torch" else x
+            chain = [getattr(aggregators, name)(*arguments) for name, *arguments in stages]
+            start = time.perf_counter()
+            for stage in chain:
+                result = stage(result)
+            times.append(time.perf_counter() - start)
         np.save(Path(folder, "result.npy"), np.asarray(result))
-        print(seconds, flush=True)
+        print(json.dumps(times), flush=True)
+
+
+def wants_more(times):
+    """A turn repeats a quick call, whose first run would mostly measure cold caches and sleeping threads."""
+    return len(times) < 9 and sum(times) < 0.06
 
 
 class Peer:
     def __init__(self, process, folder):
         self.process, self.folder = process, folder
 
-    def run(self, stages, path):
+    def turn(self, stages, path):
         print(json.dumps([str(self.folder), stages, path]), file=self.process.stdin, flush=True)
         answer = self.process.stdout.readline()
         if not answer:
             sys.exit("ByzFL stopped. See its message above.")
         # Its idle threads spin for a moment, which would be charged to whoever runs next.
         time.sleep(0.1)
-        return float(answer)
+        return json.loads(answer)
 
     def gap(self, ours):
         """How far its last result lies from ours, relative to the length of ours."""
@@ -106,98 +120,118 @@ def rows(n, f, d):
     return x
 
 
-def seconds_of(call):
-    start = time.perf_counter()
+def our_turn(call):
+    times = []
+    while wants_more(times):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return times
+
+
+def peak_bytes(call):
+    tracemalloc.start()
     call()
-    return time.perf_counter() - start
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def at_equal_accuracy(peer, f, rule, ours):
+    """ByzFL's geometric median takes a fixed number of steps: give it as many as reach our answer."""
+    if rule != "geometric_median":
+        return peer_stages(f)[rule]
+    for steps in range(3, 60):
+        stages = peer_stages(f, steps)[rule]
+        peer.turn(stages, "torch")
+        if peer.gap(ours) < AGREEMENT:
+            break
+    return stages
 
 
 def compare(peer, x, f, rule, repeats):
-    """Print one line of the table, and say whether it meets its target."""
+    """One row of a table, and its faults."""
     from tagma_core.aggregation import Aggregator, aggregate
 
-    aggregator = Aggregator.parse(rule)
-    # ByzFL's centered clipping starts from the origin; `aggregate` has to find a centre of its own.
-    previous = np.zeros(x.shape[1], x.dtype)
-    ours = aggregator(x, f, previous=previous)
-    aggregate(x, f, rule)
-    tracemalloc.start()
-    aggregate(x, f, rule)
-    memory = tracemalloc.get_traced_memory()[1] / x.nbytes
-    tracemalloc.stop()
+    def call():
+        return aggregate(x, f, rule)
 
-    stages = peer_stages(f)[rule]
-    if rule == "geometric_median":
-        # Equal accuracy: give ByzFL as many steps as it needs to reach our answer.
-        for steps in range(3, 60):
-            stages = peer_stages(f, steps)[rule]
-            peer.run(stages, "torch")
-            if peer.gap(ours) < AGREEMENT:
-                break
-    times = {"ours": [], "rule": [], "torch": [], "numpy": []}
+    # ByzFL's centered clipping starts from the origin, where `aggregate` finds a centre of its own.
+    ours = Aggregator.parse(rule)(x, f, previous=np.zeros(x.shape[1], x.dtype))
+    call()
+    memory = peak_bytes(call) / x.nbytes
+    stages = at_equal_accuracy(peer, f, rule, ours)
+    times = {"ours": [], **{path: [] for path in PATHS if stages}}
     for _ in range(repeats):
-        for _ in range(3):
-            times["ours"].append(seconds_of(lambda: aggregate(x, f, rule)))
-            times["rule"].append(seconds_of(lambda: aggregator(x, f, previous=previous)))
-        for path in ("torch", "numpy") if stages else ():
-            times[path].append(peer.run(stages, path))
-    ms = {who: 1000 * statistics.median(seconds) for who, seconds in times.items() if seconds}
-    line = f"{rule:28}{ms['ours']:8.1f}{ms['rule']:8.1f}{memory:8.2f}"
-    met = True
-    if stages:
-        best, target, gap = min(ms["numpy"], ms["torch"]), TARGETS.get(rule, 1), peer.gap(ours)
-        if rule in TARGETS:
-            met = best / ms["ours"] >= target and memory < 0.5
-        else:
-            met = best >= ms["rule"]
-        # Near ties in float32 let mean_around_median keep another value in a few columns.
-        agrees = rule in INEXACT or gap < (1e-2 if rule == "mean_around_median" else AGREEMENT)
-        line += f"{ms['numpy']:9.1f}{ms['torch']:9.1f}{best / ms['ours']:8.1f}{best / ms['rule']:8.1f}"
-        line += f"{target:8}{gap:9.0e}{'' if met else '  MISSED'}{'' if agrees else '  DISAGREES'}"
-        met = met and agrees
-    print(line, flush=True)
-    return met
+        for who, taken in times.items():
+            taken += our_turn(call) if who == "ours" else peer.turn(stages, who)
+    ms = {who: 1000 * statistics.median(taken) for who, taken in times.items()}
+    cells = [f"`{rule}`", f"{ms['ours']:.2f}", f"{memory:.2f}"]
+    if not stages:
+        return [*cells, *["–"] * 5], []
+    ratio, gap = min(ms[path] for path in PATHS) / ms["ours"], peer.gap(ours)
+    target = None if (len(x), f, x.shape[1]) in SMALL_SIZES else TARGETS.get(rule, 1)
+    faults = {
+        "too slow": target and ratio < target,
+        "too much memory": target and rule in TARGETS and memory >= MOST_MEMORY,
+        "disagrees": not gap < LOOSER.get(rule, AGREEMENT),
+    }
+    cells += [f"{ms['numpy']:.2f}", f"{ms['torch']:.2f}", f"{ratio:.1f}×", f"{target}×" if target else "–"]
+    return [*cells, f"{gap:.0e}"], [fault for fault, found in faults.items() if found]
+
+
+def sizes_of(rule):
+    return SEARCH_SIZES.get(rule, SIZES + SMALL_SIZES if rule in TARGETS else SIZES)
+
+
+def tables(peer, rules, repeats):
+    """Print a table for each size, and say whether all is well."""
+    print(
+        "Times are in ms. Memory is Tagma's peak as a share of the input. Speed-up is over ByzFL's faster\n"
+        "path. Gap is the distance between the two results, relative to the length of Tagma's."
+    )
+    well = True
+    for n, f, d in [*SIZES, *SEARCH_SIZES["smea"], *SMALL_SIZES]:
+        chosen = [rule for rule in rules if (n, f, d) in sizes_of(rule)]
+        if not chosen:
+            continue
+        x = rows(n, f, d)
+        np.save(peer.folder / "rows.npy", x)
+        print(f"\nn = {n:,}, f = {f}, d = {d:,}\n")
+        print("| Rule | Tagma | Memory | ByzFL, NumPy | ByzFL, PyTorch | Speed-up | Target | Gap |")
+        print("|---|" + "--:|" * 7)
+        for rule in chosen:
+            cells, faults = compare(peer, x, f, rule, repeats)
+            cells[0] += "".join(f" **{fault}**" for fault in faults)
+            print(f"| {' | '.join(cells)} |", flush=True)
+            well &= not faults
+    return well
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("rules", nargs="*", help="default: the five with a target of their own")
-    parser.add_argument("--all", action="store_true", help="every rule and pre-aggregator")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("rules", nargs="*", help="default: every rule and pre-aggregator")
+    parser.add_argument("--repeats", type=int, default=3, help="turns that each side takes (default: 3)")
     options = parser.parse_args()
     known = list(peer_stages(0))
     if options.repeats < 1 or not set(options.rules) <= set(known):
         parser.error(f"give at least one repeat, and rules from: {', '.join(known)}")
-    rules = known if options.all else options.rules or list(TARGETS)
     python = environment("byzfl", ["torch==2.13.0", "numpy", "scipy"], ["--no-deps", "byzfl==0.0.11"])
     # The peer gets every core, whatever limits this shell has set.
     variables = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    met = True
     with (
         tempfile.TemporaryDirectory() as folder,
         subprocess.Popen(
             [python, "-c", "import aggregation; aggregation.serve()"],
             cwd=Path(__file__).parent,
             env=variables,
-            **pipes,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
         ) as process,
     ):
-        peer = Peer(process, Path(folder))
-        print("Times in ms; memory is our peak as a share of the input; × is ByzFL's faster path over ours.")
-        for n, f, d in [*SIZES, *SEARCH_SIZES["smea"]]:
-            chosen = [rule for rule in rules if (n, f, d) in SEARCH_SIZES.get(rule, SIZES)]
-            if not chosen:
-                continue
-            x = rows(n, f, d)
-            np.save(peer.folder / "rows.npy", x)
-            print(
-                f"\n{f'n = {n}, f = {f}, d = {d:,}':32}ours    rule  memory    NumPy  PyTorch"
-                "  × ours  × rule  target      gap"
-            )
-            for rule in chosen:
-                met &= compare(peer, x, f, rule, options.repeats)
-    sys.exit(0 if met else 1)
+        well = tables(Peer(process, Path(folder)), options.rules or known, options.repeats)
+    sys.exit(0 if well else 1)
 
 
 if __name__ == "__main__":

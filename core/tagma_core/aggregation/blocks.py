@@ -32,7 +32,9 @@ def spans(length: int, step: int) -> list[slice]:
 
 def column_blocks(x: Array) -> list[slice]:
     n, d = x.shape
-    return spans(d, max(BLOCK // n // 64 * 64, 64 if n <= 1024 else 4))
+    widest = max(BLOCK // n, 64 if n <= 1024 else 4)
+    # Equal blocks, because a sliver at the end costs as many NumPy calls as a full one.
+    return spans(d, -(-d // max(round(d / widest), 1)))
 
 
 def cores() -> int:

@@ -79,7 +79,6 @@ PREAGGREGATORS = {
         Number(
             "a whole bucket size from 1 to 10000", "2", lambda size: 1 <= size <= 10_000 and size % 1 == 0
         ),
-        starts_compiled=False,
     ),
     "clip": Kind(
         preaggregators.Shortening(preaggregators.clip),

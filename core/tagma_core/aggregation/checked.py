@@ -6,8 +6,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tagma_core.aggregation.aggregator import DEFAULT_AGGREGATOR, Aggregator
 from tagma_core.aggregation import compiled
+from tagma_core.aggregation.aggregator import DEFAULT_AGGREGATOR, Aggregator
 from tagma_core.aggregation.blocks import column_blocks, each
 from tagma_core.arrays import Array, Mask
 from tagma_core.errors import UsageError, one_line
@@ -39,7 +39,7 @@ def _at_first_try(aggregator: Aggregator, x: Array, f: int, seed: int | None) ->
     """Scanning a large input takes as long as a quick rule, so leave it to the first stage's kernel."""
     if compiled.suits(x) and aggregator.stages[0].kind.starts_compiled:
         with suppress(compiled.NotFinite, UsageError):
-            return aggregator(x, f, np.random.default_rng(seed))
+            return aggregator(x, f, _generator(seed))
     return None
 
 
@@ -59,7 +59,12 @@ def _of_finite_rows(aggregator: Aggregator, x: Array, f: int, seed: int | None) 
         charged = f", less {dropped} for vectors with NaN or infinity," if dropped else ""
         problem = str(error).replace(" agent", " vector")
         raise UsageError(f"f = {f}{charged} {problem}. Lower f or choose another rule.") from None
-    return aggregator(x[finite] if dropped else x, f - dropped, np.random.default_rng(seed))
+    return aggregator(x[finite] if dropped else x, f - dropped, _generator(seed))
+
+
+def _generator(seed: int | None) -> np.random.Generator | None:
+    """Making one costs more than a small rule does, and a rule that needs one makes its own."""
+    return None if seed is None else np.random.default_rng(seed)
 
 
 def _count(name: str, value: object, meaning: str) -> int:

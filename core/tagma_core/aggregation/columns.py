@@ -23,12 +23,14 @@ class Window:
     def over(self, x: Array, weights: Array | None = None, rows: Indices | None = None) -> Array:
         """Apply to each column of x, of `weights @ x` or of `x[rows]`, building neither in full."""
         out = np.empty(x.shape[1], x.dtype)
-
         chosen = np.arange(len(x)) if rows is None else rows
+        n, first = len(chosen), (len(chosen) - self.kept) // 2
+        cuts = () if self.around_median else (first, n - first)
 
         def plain(columns: slice) -> None:
             block = x[:, columns] if rows is None else x[rows, columns]
-            out[columns] = self._of_sorted(sort_columns(block if weights is None else mix(weights, block)))
+            mixed = block if weights is None else mix(weights, block)
+            out[columns] = self._of_sorted(sort_columns(mixed, cuts))
 
         def fast(columns: slice) -> None:
             block, part = (x, columns) if weights is None else (mix(weights, x[:, columns]), slice(None))
@@ -37,14 +39,9 @@ class Window:
                 plain(columns)
 
         if compiled.suits(x):
-            n, first = len(chosen), (len(chosen) - self.kept) // 2
-            pairs = network(n, () if self.around_median else (first, n - first))
+            pairs = network(n, cuts)
             # A mixed block is written and read again, so it has to stay in cache.
-            each(
-                fast,
-                compiled.column_blocks(x) if weights is None else compiled.column_blocks(x, 2**17),
-                x.size,
-            )
+            each(fast, compiled.column_blocks(x, compiled.BLOCK if weights is None else 2**17), x.size)
         else:
             each(plain, column_blocks(x), x.size)
         return out
@@ -63,7 +60,8 @@ class Window:
         return average(ordered[: self.kept])
 
 
-def sort_columns(block: Array) -> Array:
+def sort_columns(block: Array, cuts: tuple[int, ...] = ()) -> Array:
+    """A sorted copy. With `cuts`, the values between two of them may come in any order."""
     n, width = block.shape
     if n > 24 or width < 256 * n:
         turned = block.T.copy()
@@ -71,7 +69,7 @@ def sort_columns(block: Array) -> Array:
         return turned.T
     # NumPy's sort pays for each column and a network for each step, so few long rows favour the network.
     rows, spare = list(block.copy()), np.empty(width, block.dtype)
-    for low, high in network(n).tolist():
+    for low, high in network(n, cuts).tolist():
         np.minimum(rows[low], rows[high], out=spare)
         np.maximum(rows[low], rows[high], out=rows[high])
         rows[low], spare = spare, rows[low]

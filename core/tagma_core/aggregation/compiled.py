@@ -10,6 +10,8 @@ from tagma_core.arrays import Array, Indices, Mask
 
 # A network takes n·log²n steps against a sort's n·log n, and its tile outgrows the cache.
 MOST_ROWS = 512
+# Entries that one call of a kernel reads.
+BLOCK = 2**20
 
 
 class NotFinite(ValueError):
@@ -21,7 +23,7 @@ def suits(x: Array) -> bool:
     return x.size >= blocks.LARGE and len(x) <= MOST_ROWS
 
 
-def column_blocks(x: Array, entries: int = 2**20) -> list[slice]:
+def column_blocks(x: Array, entries: int = BLOCK) -> list[slice]:
     """Blocks long enough that threads seldom meet at the GIL, and that a float64 row stays in cache."""
     n, d = x.shape
     return blocks.spans(d, min(max(entries // n // 512 * 512, 512), 2**15))
@@ -49,23 +51,26 @@ def window(
         raise NotFinite
 
 
-def weighted_sum(x: Array, rows: Indices, weights: Array, columns: slice) -> Array:
+def weighted_sum(
+    x: Array, rows: Indices, weights: Array, divisor: float, columns: slice, base: Array | None, out: Array
+) -> bool:
+    """out = (base + weights @ x[rows, columns]) / divisor, using up `base`. False if that overflowed."""
     from tagma_core.aggregation import kernels
 
-    total = np.zeros(columns.stop - columns.start)
-    kernels.weighted_sum(_frozen(x), rows, weights, columns.start, columns.stop, total)
-    if not np.isfinite(total).all():
-        _insist_finite(x[:, columns], np.ones(len(x), bool))
-    return total
+    total = np.zeros(len(out)) if base is None else base
+    if kernels.weighted_sum(_frozen(x), rows, weights, divisor, columns.start, columns.stop, total, out):
+        return True
+    _insist_finite(x[:, columns], np.ones(len(x), bool))
+    return False
 
 
 def squared_lengths(x: Array, centre: Array) -> Array:
     from tagma_core.aggregation import kernels
 
     def task(columns: slice) -> Array:
-        squares = np.empty(len(x))
+        squares = np.empty(len(x) + -len(x) % 4)
         kernels.squared_lengths(_frozen(x), _frozen(centre), columns.start, columns.stop, squares)
-        return squares
+        return squares[: len(x)]
 
     total = np.asarray(sum(blocks.each(task, column_blocks(x), x.size)))
     _insist_finite(x, ~np.isfinite(total))

@@ -13,39 +13,44 @@ import numpy as np
 
 from tagma_core.aggregation.simd import (
     BYTES,
+    CACHE_LINE,
+    WIDE,
+    add_product,
     add_squared_gap,
     entries,
     in_order,
     lane_sum,
     load,
+    load_line,
+    load_wide,
     prefetch,
     store,
+    wide,
     zeros,
 )
 from tagma_core.arrays import Array, Indices
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-CACHE_LINE = 64
 # Bytes of each row that are sorted together: a hundred rows of them fit the first-level cache.
 SORT_TILE = 256
 # Columns whose squares are added in the input's own precision, before going into a float64 total.
 GAP_TILE = 512
+# Sums wait on memory, which is quickest with about this many rows read at once, each fetched this
+# many entries ahead.
+STREAMS = 12
+AHEAD = 256
 
 
-def _kernel(*fastmath: str) -> Callable[[F], F]:
-    def compiled(function: F) -> F:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
-        try:
-            return cast(F, numba.njit(cache=True, **options)(function))
-        except RuntimeError:
-            # Neither the package's folder nor the user's cache is writable: compile in each process.
-            return cast(F, numba.njit(**options)(function))
-
-    return compiled
+def _kernel(function: F) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache is writable: compile in each process.
+        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
 
 
-@_kernel()
+@_kernel
 def window(
     x: Array, rows: Indices, start: int, stop: int, pairs: Indices, kept: int, around_median: bool, out: Array
 ) -> bool:
@@ -56,7 +61,10 @@ def window(
     n, d = len(rows), x.shape[1]
     width, lanes, line = entries(x, SORT_TILE), entries(x, BYTES), entries(x, CACHE_LINE)
     lines = SORT_TILE // CACHE_LINE
-    tile = np.empty((n, width), x.dtype)
+    # Aligned, so that no vector straddles two cache lines.
+    room = np.empty(n * width + line, x.dtype)
+    skip = -np.intp(room.ctypes.data) % CACHE_LINE // x.itemsize
+    tile = room[skip : skip + n * width].reshape(n, width)
     total = np.empty(width)
     for left in range(start, stop, width):
         used = min(width, stop - left)
@@ -82,8 +90,8 @@ def window(
             if step < n * lines:
                 prefetch(x, rows[step // lines] * d + left + width + step % lines * line)
             a, b = pairs[step, 0] * width, pairs[step, 1] * width
-            for k in range(0, width, lanes):
-                low, high = in_order(load(tile, a + k), load(tile, b + k))
+            for k in range(0, width, line):
+                low, high = in_order(load_line(tile, a + k), load_line(tile, b + k))
                 store(tile, a + k, low)
                 store(tile, b + k, high)
         first = (n - kept) // 2
@@ -108,7 +116,7 @@ def window(
     return True
 
 
-@_kernel()
+@_kernel
 def squared_gaps(x: Array, start: int, stop: int, out: Array) -> None:
     """Add ‖xᵢ − xⱼ‖² to out[i, j] for i < j; `out` is padded to a multiple of three rows and columns.
 
@@ -155,29 +163,56 @@ def squared_gaps(x: Array, start: int, stop: int, out: Array) -> None:
                 out[i, j] += gap * gap
 
 
-@_kernel("reassoc", "contract")
+@_kernel
 def squared_lengths(x: Array, centre: Array, start: int, stop: int, out: Array) -> None:
-    """out[i] = ‖xᵢ − centre‖², in float64."""
-    origin = centre[start:stop]
-    for i in range(len(x)):
-        row, total = x[i, start:stop], 0.0
-        for k in range(len(row)):
-            gap = np.float64(row[k]) - np.float64(origin[k])
-            total += gap * gap
-        out[i] = total
+    """out[i] = ‖xᵢ − centre‖², in float64; `out` is padded to a multiple of four rows."""
+    n, d = x.shape
+    even = stop - (stop - start) % WIDE
+    for i in range(0, n, 4):
+        a0, a1, a2, a3 = i * d, min(i + 1, n - 1) * d, min(i + 2, n - 1) * d, min(i + 3, n - 1) * d
+        s0 = s1 = s2 = s3 = wide(0.0)
+        for k in range(start, even, WIDE):
+            origin = load_wide(centre, k)
+            for row in (a0, a1, a2, a3):
+                prefetch(x, row + k + AHEAD)
+            s0 = add_squared_gap(s0, load_wide(x, a0 + k), origin)
+            s1 = add_squared_gap(s1, load_wide(x, a1 + k), origin)
+            s2 = add_squared_gap(s2, load_wide(x, a2 + k), origin)
+            s3 = add_squared_gap(s3, load_wide(x, a3 + k), origin)
+        out[i], out[i + 1], out[i + 2], out[i + 3] = lane_sum(s0), lane_sum(s1), lane_sum(s2), lane_sum(s3)
+    for k in range(even, stop):
+        for i in range(n):
+            gap = np.float64(x[i, k]) - centre[k]
+            out[i] += gap * gap
 
 
-@_kernel("contract")
-def weighted_sum(x: Array, rows: Indices, weights: Array, start: int, stop: int, out: Array) -> None:
-    """Add Σ weights[i]·x[rows[i]] to the float64 array `out`, whose first entry is column `start`."""
-    whole = len(rows) - len(rows) % 4
-    for i in range(0, whole, 4):
-        a, b = x[rows[i], start:stop], x[rows[i + 1], start:stop]
-        c, d = x[rows[i + 2], start:stop], x[rows[i + 3], start:stop]
-        p, q, r, s = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for k in range(len(out)):
-            out[k] = out[k] + p * a[k] + q * b[k] + r * c[k] + s * d[k]
-    for i in range(whole, len(rows)):
-        a, p = x[rows[i], start:stop], weights[i]
-        for k in range(len(out)):
-            out[k] += p * a[k]
+@_kernel
+def weighted_sum(
+    x: Array, rows: Indices, weights: Array, divisor: float, start: int, stop: int, total: Array, out: Array
+) -> bool:
+    """out = (total + Σ weights[i]·x[rows[i]]) / divisor; entry 0 of `total` and `out` is column `start`.
+
+    `total` is float64, and is overwritten. Returns whether all of `out` is finite.
+    """
+    d, width = x.shape[1], stop - start
+    even = width - width % (2 * WIDE)
+    for first in range(0, len(rows), STREAMS):
+        last = min(first + STREAMS, len(rows))
+        for k in range(0, even, 2 * WIDE):
+            a, b = load_wide(total, k), load_wide(total, k + WIDE)
+            for i in range(first, last):
+                # Unsigned, or numba would check each index for a sign.
+                source, weight = rows[np.uintp(i)] * d + start + k, wide(weights[np.uintp(i)])
+                prefetch(x, source + AHEAD)
+                a = add_product(a, weight, load_wide(x, source))
+                b = add_product(b, weight, load_wide(x, source + WIDE))
+            store(total, k, a)
+            store(total, k + WIDE, b)
+    for k in range(even, width):
+        for i in range(len(rows)):
+            total[k] += weights[i] * x[rows[i], start + k]
+    finite = True
+    for k in range(width):
+        out[k] = total[k] / divisor
+        finite &= abs(out[k]) < np.inf
+    return finite

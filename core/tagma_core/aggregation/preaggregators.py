@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tagma_core.aggregation import compiled
 from tagma_core.aggregation.blocks import BLOCK, column_blocks, each, spans
 from tagma_core.aggregation.call import Call
 from tagma_core.aggregation.geometry import (
@@ -16,7 +17,7 @@ from tagma_core.aggregation.geometry import (
     over_distances,
     squared_distances,
 )
-from tagma_core.aggregation.sums import mix, saturate
+from tagma_core.aggregation.sums import means_of, mix, saturate
 from tagma_core.arrays import Array
 
 
@@ -82,6 +83,8 @@ def bucketing(x: Array, call: Call) -> Array:
     n = len(x)
     size = min(bucket_size(call.number), n)
     order = call.shuffled(n)
+    if compiled.suits(x):
+        return means_of(x, [order[bucket] for bucket in spans(n, size)])
     shares = 1 / np.minimum(size, n - np.arange(0, n, size))[:, None].astype(x.dtype)
     out = np.empty((len(shares), x.shape[1]), x.dtype)
 

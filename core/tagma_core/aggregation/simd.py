@@ -1,4 +1,4 @@
-"""A 32-byte vector as a value in numba code.
+"""A vector of floats as a value in numba code.
 
 LLVM does not vectorise a sorting network's loops by itself, so the kernels spell the vectors out. It
 maps them onto whatever registers the processor has. Offsets count entries from an array's first one,
@@ -14,17 +14,20 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 BYTES = 32
+CACHE_LINE = 64
+# Lanes of a vector that is widened to float64, whatever the array holds.
+WIDE = 8
 
 _Typing = Callable[..., tuple[Any, Callable[..., Any]]]
 _intrinsic = cast(Callable[[_Typing], Callable[..., Any]], intrinsic)
 
 
 class Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = 8 * BYTES // dtype.bitwidth
+        self.lanes = lanes or 8 * BYTES // dtype.bitwidth
         self.suffix = f"v{self.lanes}f{dtype.bitwidth}"
-        super().__init__(f"Vector({dtype})")
+        super().__init__(f"Vector({self.suffix})")
 
 
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
@@ -35,10 +38,10 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
 register_model(Vector)(_Model)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int | None = None) -> Any:
     array = signature.args[0]
     data = context.make_array(array)(context, builder, arguments[0]).data
-    pointer = context.get_value_type(Vector(array.dtype)).as_pointer()
+    pointer = context.get_value_type(Vector(array.dtype, lanes)).as_pointer()
     return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
 
 
@@ -76,9 +79,42 @@ def load(_: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
 
 
 @_intrinsic
+def load_line(_: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
+    """A whole cache line, for loops that hold so few values that two registers each would do no harm."""
+    lanes = 8 * CACHE_LINE // array.dtype.bitwidth
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, lanes), align=1)
+
+    return Vector(array.dtype, lanes)(array, types.intp), emit
+
+
+@_intrinsic
+def load_wide(_: Any, array: Any, offset: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, arguments, WIDE), align=1)
+        return builder.fpext(value, context.get_value_type(signature.return_type))
+
+    return Vector(types.float64, WIDE)(array, types.intp), emit
+
+
+@_intrinsic
+def wide(_: Any, number: Any) -> tuple[Any, Callable[..., Any]]:
+    """The same float64 in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_constant_null(signature.return_type)
+        for lane in range(WIDE):
+            vector = builder.insert_element(vector, arguments[0], cgutils.int32_t(lane))
+        return vector
+
+    return Vector(types.float64, WIDE)(types.float64), emit
+
+
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> tuple[Any, Callable[..., Any]]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, vector.lanes), align=1)
 
     return types.void(array, types.intp, vector), emit
 
@@ -117,6 +153,14 @@ def add_squared_gap(_: Any, total: Any, a: Any, b: Any) -> tuple[Any, Callable[.
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         gap = builder.fsub(arguments[1], arguments[2])
         return _llvm(builder, f"llvm.fmuladd.{a.suffix}", gap.type, gap, gap, arguments[0])
+
+    return total(total, a, b), emit
+
+
+@_intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _llvm(builder, f"llvm.fmuladd.{a.suffix}", arguments[0].type, *arguments[1:], arguments[0])
 
     return total(total, a, b), emit
 

@@ -1,5 +1,6 @@
 """Means and weighted sums of rows that never overflow."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,33 +33,37 @@ def combine(x: Array, weights: Array, centre: Array | None = None) -> Array:
     fast, rows = compiled.suits(x), np.arange(len(x))
 
     def task(columns: slice) -> None:
-        total = compiled.weighted_sum(x, rows, weights, columns) if fast else weights @ x[:, columns]
-        if centre is not None:
-            total += rest * centre[columns].astype(np.float64)
-        out[columns] = saturate(total, x.dtype)
+        def base() -> Array | None:
+            return None if centre is None else np.multiply(centre[columns], rest, dtype=np.float64)
+
+        if fast and compiled.weighted_sum(x, rows, weights, 1.0, columns, base(), out[columns]):
+            return
+        total = weights @ x[:, columns]
+        out[columns] = saturate(total if centre is None else total + base(), x.dtype)
 
     each(task, compiled.column_blocks(x) if fast else column_blocks(x), x.size)
     return out
 
 
-def mean_of(x: Array, rows: Indices | slice) -> Array:
-    out = np.empty(x.shape[1], x.dtype)
-    chosen = np.arange(len(x))[rows]
+def means_of(x: Array, groups: Sequence[Indices | slice]) -> Array:
+    """The mean of each group of rows."""
+    out = np.empty((len(groups), x.shape[1]), x.dtype)
+    fast = compiled.suits(x)
+    members = [np.arange(len(x))[group] for group in groups]
+    ones = np.ones(len(x))
 
-    def plain(columns: slice) -> None:
-        out[columns] = average(x[rows, columns])
+    def task(columns: slice) -> None:
+        for group, rows, target in zip(groups, members, out[:, columns], strict=True):
+            if not (fast and compiled.weighted_sum(x, rows, ones, float(len(rows)), columns, None, target)):
+                target[:] = average(x[group, columns])
 
-    def fast(columns: slice) -> None:
-        total = compiled.weighted_sum(x, chosen, np.ones(len(chosen)), columns)
-        np.divide(total, len(chosen), out=out[columns])
-        if overflowed(out[columns]):
-            plain(columns)
-
-    if compiled.suits(x):
-        each(fast, compiled.column_blocks(x), x.size)
-    else:
-        each(plain, column_blocks(x), x.size)
+    # A kernel call reads one group, so many small groups need wider blocks to be worth the call.
+    each(task, compiled.column_blocks(x, compiled.BLOCK * len(groups)) if fast else column_blocks(x), x.size)
     return out
+
+
+def mean_of(x: Array, rows: Indices | slice) -> Array:
+    return np.asarray(means_of(x, [rows])[0])
 
 
 def overflowed(means: Array) -> bool:
