@@ -67,15 +67,16 @@ def protocols_under_alie(request: Request) -> Figure:
     """The four protocols under line-search ALIE, with no step size given."""
     study = Study(request, liars=1, l2=0.01, concentration=5)
     runs: dict[str, dict[str, Any]] = {
-        "gd": {"protocol.name": "gd", "protocol.rounds": 250},
-        "nesterov": {"protocol.name": "nesterov", "protocol.rounds": 100},
-        "fast_gradient": {"protocol.name": "fast_gradient", "protocol.rounds": 100},
+        "gd": {"protocol.name": "gd", "protocol.rounds": 300},
+        "nesterov": {"protocol.name": "nesterov", "protocol.rounds": 150},
+        "fast_gradient": {"protocol.name": "fast_gradient", "protocol.rounds": 150},
         "pigs, one agent's data": {"protocol.name": "pigs", "protocol.rounds": 40},
         "pigs, 1,000 images": {"protocol.name": "pigs", "protocol.rounds": 40, "local.proxy_rows": 1000},
     }
     short = {"protocol.rounds": 2} if request.quick else {}
     curves = {label: study.excess("alie", changes | short) for label, changes in runs.items()}
-    plateau = float(np.median([curve[-1] for curve in curves.values()]))
+    # The curves dip below the plateau and creep back up to it. The fastest has arrived.
+    plateau = float(curves["pigs, 1,000 images"][-1])
     request.note("plateau", plateau)
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()

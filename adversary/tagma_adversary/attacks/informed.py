@@ -51,7 +51,9 @@ def _worst_factor(scene: Scene, origin: Array, direction: Array) -> float:
         rows[others:] = origin + factor * direction
         if not np.isfinite(rows[others]).all():
             return -1.0
-        return float(np.linalg.norm(defence(rows, faulty, np.random.default_rng(seed)) - target))
+        distance = float(np.linalg.norm(defence(rows, faulty, np.random.default_rng(seed)) - target))
+        # The two signs often nearly tie, and lies that swap between them from round to round cancel out.
+        return distance if factor > 0 else 0.9 * distance
 
     errors = {sign * size: error(sign * size) for size in (0.25, 0.5, 1, 2, 4, 8, 32) for sign in (1, -1)}
     for ratio in (2**0.5, 2**0.25, 2**0.125):

@@ -33,8 +33,7 @@ class Iterate:
 class Pigs(GradientMethod[Iterate]):
     """x⁺ ≈ argmin of ĥ(u) + ⟨g − ∇ĥ(x), u⟩ + ‖u − x‖²/(2η), where ĥ is the proxy's loss.
 
-    Unless the job gives η, it starts at 64, and a step that makes the robust gradient grow is taken back
-    and η halved. That stops at η = 1/L, which is stable whatever the proxy, so no liar can freeze the run.
+    Unless the job gives η, each step is on trial until the robust gradient at its end is known.
     """
 
     def __init__(self, job: LearningJob) -> None:
@@ -53,14 +52,13 @@ class Pigs(GradientMethod[Iterate]):
         return iterate.point
 
     def advance(self, iterate: Iterate, gradient: Array, smoothness: float) -> Iterate:
-        step = self.settings.step or iterate.step or FIRST_STEP * max(1.0, 1 / smoothness)
-        on_trial = iterate.step > 1 / smoothness and not self.settings.step
-        if on_trial and np.linalg.norm(gradient) > np.linalg.norm(iterate.gradient):
-            iterate = replace(iterate, step=max(step / 2, 1 / smoothness))
-        else:
+        fixed = self.settings.step
+        accepted, step = (True, fixed) if fixed else _judged(iterate, gradient, smoothness)
+        if accepted:
             weight = 1 + iterate.weight / (1 + step * self.strong_convexity / 8)
             average = iterate.average + (iterate.point - iterate.average) / weight
-            iterate = Iterate(iterate.point, iterate.point, gradient, average, weight, step)
+            iterate = Iterate(iterate.point, iterate.point, gradient, average, weight)
+        iterate = replace(iterate, step=step)
         return replace(iterate, point=self._proximal_point(iterate, smoothness))
 
     def _proximal_point(self, iterate: Iterate, smoothness: float) -> Array:
@@ -89,6 +87,28 @@ class Pigs(GradientMethod[Iterate]):
 
     def progress(self, state: State[Iterate]) -> Mapping[str, Any]:
         return {**super().progress(state), **({"step": state.iterate.step} if state.iterate.step else {})}
+
+
+def _judged(iterate: Iterate, gradient: Array, smoothness: float) -> tuple[bool, float]:
+    """Whether to accept the point on trial, and the next η.
+
+    η starts at 64 and never falls below 1/L, which is stable whatever the proxy, so no liar can freeze the run.
+    """
+    shortest, longest, step = 1 / smoothness, FIRST_STEP * max(1.0, 1 / smoothness), iterate.step
+    if not step:
+        return True, longest
+    was, now = float(np.linalg.norm(iterate.gradient)), float(np.linalg.norm(gradient))
+    if now <= was / 2:
+        return True, step
+    # The first step is the longest, and what a poor proxy spoils in it takes many rounds to mend.
+    if iterate.weight == 1 and step > longest / 8:
+        return False, step / 4
+    if not now <= was and step > shortest:
+        return False, max(step / 2, shortest)
+    agreement = float(gradient @ iterate.gradient)
+    if agreement < 0:
+        return True, max(step / 2, shortest)
+    return True, min(2 * step, longest) if agreement > 0.8 * was * now else step
 
 
 def _proxy_of(job: LearningJob, settings: PigsSettings) -> Objective:
