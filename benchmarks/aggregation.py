@@ -33,7 +33,7 @@ AGREEMENT = 1e-4
 # Near ties in float32 let mean_around_median keep another value in a few columns. The other three are
 # random, or approximate in ByzFL.
 LOOSER = {"mean_around_median": 1e-2, "caf": np.inf, "smea": np.inf, "bucketing+mean": np.inf}
-# Of an even count PyTorch's median is the lower middle value, so only its time is comparable.
+# NumPy goes last, so its result is the one that is compared with ours.
 PATHS = ["torch", "numpy"]
 
 

@@ -28,7 +28,7 @@ def aggregate(
     f = _count("f", f, "the most vectors that may be lies")
     seed = None if seed is None else _count("seed", seed, "or None")
     given = _matrix(vectors)
-    x = np.ascontiguousarray(given, np.float32 if given.dtype.char in "ef" else np.float64)
+    x: Array = np.ascontiguousarray(given, np.float32 if given.dtype.char in "ef" else np.float64)
     result = _at_first_try(aggregator, x, f, seed)
     if result is None:
         result = _of_finite_rows(aggregator, x, f, seed)

@@ -52,11 +52,12 @@ class Window:
         if not self.around_median:
             return average(ordered[dropped // 2 : n - dropped // 2])
         # Of two values `kept` places apart exactly one is in the window: the nearer to the median.
-        middle = ordered[(n - 1) // 2].astype(np.float64) / 2 + ordered[n // 2] / 2
+        # Measuring from the two middle values, not their mean, keeps rounding from deciding a tie.
+        below, above = ordered[(n - 1) // 2], ordered[n // 2]
         for start in range(self.kept, n, self.kept):
             high = ordered[start : start + self.kept]
             low = ordered[: len(high)]
-            np.copyto(low, high, where=high - middle < middle - low)
+            np.copyto(low, high, where=high - above < below - low)
         return average(ordered[: self.kept])
 
 

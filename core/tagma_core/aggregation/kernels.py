@@ -97,13 +97,12 @@ def window(
         first = (n - kept) // 2
         if around_median:
             first = 0
-            for k in range(width):
-                total[k] = np.float64(tile[(n - 1) // 2, k]) / 2 + np.float64(tile[n // 2, k]) / 2
+            below, above = tile[(n - 1) // 2], tile[n // 2]
             for i in range(kept, n):
                 lower, upper = tile[i % kept], tile[i]
                 for k in range(width):
                     low, high = lower[k], upper[k]
-                    lower[k] = high if high - total[k] < total[k] - low else low
+                    lower[k] = high if high - above[k] < below[k] - low else low
         for k in range(width):
             total[k] = 0
         for i in range(first, first + kept):

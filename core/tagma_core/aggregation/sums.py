@@ -32,14 +32,15 @@ def combine(x: Array, weights: Array, centre: Array | None = None) -> Array:
     out = np.empty(x.shape[1], x.dtype)
     fast, rows = compiled.suits(x), np.arange(len(x))
 
-    def task(columns: slice) -> None:
-        def base() -> Array | None:
-            return None if centre is None else np.multiply(centre[columns], rest, dtype=np.float64)
+    def base(columns: slice) -> Array:
+        if centre is None:
+            return np.zeros(columns.stop - columns.start)
+        return np.asarray(np.multiply(centre[columns], rest, dtype=np.float64))
 
-        if fast and compiled.weighted_sum(x, rows, weights, 1.0, columns, base(), out[columns]):
+    def task(columns: slice) -> None:
+        if fast and compiled.weighted_sum(x, rows, weights, 1.0, columns, base(columns), out[columns]):
             return
-        total = weights @ x[:, columns]
-        out[columns] = saturate(total if centre is None else total + base(), x.dtype)
+        out[columns] = saturate(base(columns) + weights @ x[:, columns], x.dtype)
 
     each(task, compiled.column_blocks(x) if fast else column_blocks(x), x.size)
     return out
