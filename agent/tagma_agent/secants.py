@@ -1,0 +1,85 @@
+"""Measuring how fast a gradient changes, in any ℓp norm and without leaving the domain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagma_agent.responder import Dice, Memory, Responder, unanswerable
+from tagma_core.arrays import Array
+from tagma_core.norms import dual_exponent, norm
+from tagma_core.objectives import Objective
+from tagma_core.products import Product
+from tagma_core.queries import Query
+
+# From a random start in d dimensions, the estimate is then about d^(−1/24) of L at worst.
+_POWER_STEPS = 12
+# Each is eight times longer than the last, which covers 54 orders of magnitude.
+_WIDENINGS = 60
+
+
+@dataclass(frozen=True)
+class GradientsWithin(Responder):
+    """Reports gradients, and on request the local L with ‖g(a) − g(b)‖* ≤ L‖a − b‖ for the ℓp norm."""
+
+    objective: Objective
+    domain: Product
+    p: float = 2
+
+    def __post_init__(self) -> None:
+        self.objective.require("gradient(x, rng)")
+
+    def respond(self, query: Query, memory: Memory, dice: Dice) -> tuple[Array, Memory]:
+        if query.kind == "gradient":
+            return self.objective.gradient(query.arrays["point"], dice()), memory
+        if query.kind == "smoothness":
+            return np.array([self._smoothness(query.arrays["point"], query.numbers["reach"], dice)]), memory
+        raise unanswerable(query)
+
+    def _smoothness(self, point: Array, reach: float, dice: Dice) -> float:
+        """Power iteration on secants about as long as a step would be, and at least `reach`.
+
+        Every gradient gets the same random draws, so that noise cancels. `jitter` is the noise of an
+        objective that draws from elsewhere, which a secant must rise above.
+        """
+        q = dual_exponent(self.p)
+        gradient = self.objective.gradient(point, dice())
+        slope, jitter = norm(gradient, q), norm(self.objective.gradient(point, dice()) - gradient, q)
+        if not math.isfinite(slope):
+            return math.nan
+        direction: Array = dice().standard_normal(point.size)
+        reach, longest = max(reach, 1e-6 * norm(point, self.p)) or 1e-12, 0.0
+        for _ in range(_WIDENINGS):
+            span, change = self._secant(point, direction, reach, dice)
+            # The domain ends where a wider reach makes the secant no longer.
+            if not norm(change, q) <= max(slope / 2, 10 * jitter) or 0 < span <= 1.01 * longest:
+                break
+            reach, longest = 8 * reach, span
+        # A linear objective has no curvature, and its step must still be finite.
+        estimate = 1e-9 * slope / longest if longest else 0.0
+        for _ in range(_POWER_STEPS):
+            span, change = self._secant(point, direction, reach, dice)
+            if not np.isfinite(change).all():
+                reach /= 8
+            elif span > 0 and change.any():
+                estimate, direction = max(estimate, norm(change, q) / span), _steepest(change, q)
+            else:
+                break
+        return estimate
+
+    def _secant(self, point: Array, direction: Array, reach: float, dice: Dice) -> tuple[float, Array]:
+        """The distance between two points on either side, and the difference of their gradients."""
+        move = direction * (reach / norm(direction, self.p))
+        # Stopping short of the boundary keeps a logarithm finite.
+        ahead, behind = (point + 0.9 * (self.domain.project(point + it) - point) for it in (move, -move))
+        change = self.objective.gradient(ahead, dice()) - self.objective.gradient(behind, dice())
+        return norm(ahead - behind, self.p), change
+
+
+def _steepest(gradient: Array, q: float) -> Array:
+    """The direction along which a gradient rises fastest, when ℓq is the dual norm."""
+    sizes = np.abs(gradient)
+    if q == math.inf:
+        return np.where(np.arange(sizes.size) == sizes.argmax(), np.sign(gradient), 0.0)
+    direction: Array = np.sign(gradient) * (sizes / sizes.max()) ** (q - 1)
+    return direction

@@ -1,0 +1,1 @@
+"""The parts of Byzantine mirror descent: its geometries and its filter."""
