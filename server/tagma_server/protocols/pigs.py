@@ -92,7 +92,7 @@ class Pigs(GradientMethod[Iterate]):
 def _judged(iterate: Iterate, gradient: Array, smoothness: float) -> tuple[bool, float]:
     """Whether to accept the point on trial, and the next η.
 
-    η starts at 64 and never falls below 1/L, which is stable whatever the proxy, so no liar can freeze the run.
+    η starts at 64 and never falls below 1/L, which is stable with any proxy, so no liar can freeze the run.
     """
     shortest, longest, step = 1 / smoothness, FIRST_STEP * max(1.0, 1 / smoothness), iterate.step
     if not step:
