@@ -10,6 +10,7 @@ from tagma_core.arrays import Array
 from tagma_core.data.npz import read_npy
 from tagma_core.errors import UsageError
 from tagma_core.job.fields import JobPath, Positive, Section
+from tagma_core.products import Product
 from tagma_core.sets import Ball, Box, ConvexSet, Simplex, Space
 
 Vector = float | list[float]
@@ -55,7 +56,7 @@ def convex_set(domain: Domain | None, dimension: int, key: str = "problem.domain
     return box
 
 
-def starting_point(start: Start | None, within: ConvexSet, key: str = "problem.start") -> Array:
+def starting_point(start: Start | None, within: ConvexSet | Product, key: str = "problem.start") -> Array:
     centre = within.centre()
     if start is None:
         return centre
