@@ -1,0 +1,1 @@
+"""An agent that answers prices with an allocation."""

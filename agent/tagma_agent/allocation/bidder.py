@@ -1,0 +1,102 @@
+"""Answering prices, and keeping the allocation that the coordinator may fall back on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagma_agent.allocation.costs import Cost
+from tagma_agent.responder import Dice, Memory, Responder, unanswerable
+from tagma_core.arrays import Array
+from tagma_core.objectives import ObjectiveError
+from tagma_core.outcome import Outcome, Sheet
+from tagma_core.queries import Notice, Query
+from tagma_core.sets import Box
+
+
+@dataclass(frozen=True)
+class Bidder(Responder):
+    """Its memory has the `latest` allocation and the `kept` one, with the numbers of their prices in `marks`.
+
+    A price may be asked in several rounds, and gets the same bits each time.
+    """
+
+    cost: Cost
+    box: Box
+
+    @property
+    def stateful(self) -> bool:
+        return True
+
+    def respond(self, query: Query, memory: Memory, dice: Dice) -> tuple[Array, Memory]:
+        if query.kind == "stiffness":
+            return np.array([self._stiffness(dice)]), memory
+        if query.kind not in ("response", "step", "least"):
+            raise unanswerable(query)
+        price, numbers = query.arrays["price"], query.numbers
+        anchor = memory["latest"] if memory else self.cost.project(self.box.centre())
+        if query.kind == "least":
+            return self._least(price, anchor), memory
+        if memory and memory["marks"][0] == numbers["index"]:
+            return anchor, memory
+        price, penalty = price + numbers["regularization"] * anchor, numbers["penalty"]
+        if query.kind == "step":
+            latest = self.cost.project(anchor - (self.cost.slope(anchor, dice) + price) / penalty)
+        else:
+            latest = self.cost.response(price, anchor, penalty + numbers["regularization"], dice)
+        # Sending NaN would get an honest agent charged to f.
+        if not np.isfinite(latest).all():
+            raise ObjectiveError("gradient() returned NaN or infinity inside the feasible set")
+        if (kept := _allocation(memory, numbers["keep"])) is None:
+            return latest, {"latest": latest, "marks": np.array([numbers["index"]])}
+        return latest, {
+            "latest": latest,
+            "kept": kept,
+            "marks": np.array([numbers["index"], numbers["keep"]]),
+        }
+
+    def _stiffness(self, dice: Dice) -> float:
+        """Roughly the price that moves this agent by one unit, or 0 if that is not known."""
+        widths = self.box.upper - self.box.lower
+        low, high = (self.cost.project(self.box.lower + share * widths) for share in (0.25, 0.75))
+        slopes = [np.where(widths > 0, self.cost.slope(point, dice), 0) for point in (low, high)]
+        stiffness = np.linalg.norm(np.abs(slopes[0]) + np.abs(slopes[1])) / np.linalg.norm(widths)
+        return float(stiffness) if np.isfinite(stiffness) else 0.0
+
+    def _least(self, price: Array, point: Array) -> Array:
+        """The feasible point that pays least at this price, whatever it costs."""
+        widths = self.box.upper - self.box.lower
+        if not (largest := float(np.abs(price[widths > 0]).max(initial=0))):
+            return point
+        for reach in (1, 1e2, 1e4, 1e6):
+            point = self.cost.project(point - reach * float(widths.max()) * (price / largest))
+        return point
+
+    def conclude(self, notice: Notice, memory: Memory) -> Outcome:
+        numbers, warnings = notice.numbers, []
+        certified = bool(numbers["certified"]) if "certified" in numbers else None
+        if (allocation := _allocation(memory, numbers["keep"])) is None:
+            warnings.append("This agent missed the final round, or lost its record of it.")
+            if certified and (corner := numbers["safe_corner"]):
+                allocation = self.box.lower if corner < 0 else self.box.upper
+                warnings.append("It holds the corner of its public box that loads the system least.")
+            else:
+                allocation, certified = memory.get("latest", self.box.centre()), certified and False
+        if certified is False:
+            warnings.append("Its allocation is NOT CERTIFIED: acting on it may exceed a limit.")
+        with np.errstate(all="ignore"):
+            figures = self.cost.figures(allocation)
+        rows = list(zip(range(allocation.size), allocation.tolist(), notice.solution.tolist(), strict=True))
+        return Outcome(
+            allocation,
+            notice.status,
+            figures,
+            {"certified": certified, "allocation": allocation, "prices": notice.solution},
+            warnings,
+            sheets={"allocation.csv": Sheet(["coordinate", "allocation", "price"], rows)},
+        )
+
+
+def _allocation(memory: Memory, index: float) -> Array | None:
+    """What this agent reported for the price with this number, if it still has that."""
+    held = zip(memory.get("marks", ()), ("latest", "kept"), strict=False)
+    return next((memory[key] for mark, key in held if mark == index), None)

@@ -1,0 +1,99 @@
+"""What an agent needs of its private cost and feasible set, and how to get it from a user's objective."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagma_agent.responder import Dice
+from tagma_core.arrays import Array
+from tagma_core.objectives import Objective, ObjectiveError
+from tagma_core.sets import Box
+
+# A response this close to exact, relative to how far it moved, leaves the rate of convergence as it is.
+_ACCURACY = 1e-4
+_ITERATIONS = 300
+# So many of those scale each coordinate by its own curvature, which is exact for a separable cost.
+_SCALED_ITERATIONS = 20
+
+
+class Cost(ABC):
+    """A convex cost f on a convex set inside the agent's public box."""
+
+    @abstractmethod
+    def slope(self, point: Array, dice: Dice) -> Array:
+        """∇f."""
+
+    @abstractmethod
+    def project(self, point: Array) -> Array: ...
+
+    @abstractmethod
+    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
+        """The feasible θ that minimises f(θ) + price·θ + (penalty/2)‖θ − anchor‖². `anchor` is feasible."""
+
+    def figures(self, allocation: Array) -> dict[str, float]:
+        """What an allocation means to this agent."""
+        return {}
+
+
+@dataclass(frozen=True)
+class OwnCost(Cost):
+    """A user's objective. Its gradient is only ever taken at feasible points."""
+
+    objective: Objective
+    box: Box
+
+    def slope(self, point: Array, dice: Dice) -> Array:
+        return self.objective.gradient(point, dice()).astype(np.float64)
+
+    def project(self, point: Array) -> Array:
+        """The nearest point of both the private set and the public box, by Dykstra's algorithm."""
+        if not self.objective.has("project"):
+            return self.box.project(point)
+        own_excess = box_excess = np.zeros_like(point)
+        for _ in range(_ITERATIONS):
+            own = self.objective.project(point + own_excess).astype(np.float64)
+            if not np.isfinite(own).all():
+                raise ObjectiveError("project() returned NaN or infinity")
+            boxed = self.box.project(own + box_excess)
+            own_excess, box_excess, point = point + own_excess - own, own + box_excess - boxed, boxed
+            if np.abs(boxed - own).max() <= 1e-12 * np.abs(boxed).max():
+                break
+        return point
+
+    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
+        """Projected gradient steps of Barzilai and Borwein's length, which need no values of f."""
+
+        def gradient(point: Array) -> Array:
+            return self.slope(point, dice) + price + penalty * (point - anchor)
+
+        point, here = anchor, gradient(anchor)
+        if not np.isfinite(here).all():
+            raise ObjectiveError("gradient() returned NaN or infinity inside the feasible set")
+        steps, boxed = np.full(point.size, 1 / penalty), not self.objective.has("project")
+        # A point much further out than the box is wide would cost a projection its digits.
+        reach = 1e3 * float((self.box.upper - self.box.lower).max())
+        for iteration in range(_ITERATIONS):
+            if not boxed and (length := float(np.abs(steps * here).max())) > reach > 0:
+                steps = steps * (reach / length)
+            move = self.project(point - steps * here) - point
+            if np.linalg.norm(move / steps) <= _ACCURACY * penalty * np.linalg.norm(point - anchor):
+                break
+            descent = -float(here @ move)
+            if not descent > 0 or (np.abs(move) <= 1e-14 * np.abs(point)).all():
+                break
+            for _ in range(100):
+                there = gradient(ahead := self.box.project(point + move))
+                rise = float(there @ move) if np.isfinite(there).all() else np.inf
+                if rise <= 0.9 * descent:
+                    break
+                shrink = max(descent / (descent + rise), 0.1)
+                move, descent = shrink * move, shrink * descent
+            else:
+                break
+            change = there - here
+            steps = np.full(point.size, float(move @ move) / max(float(move @ change), penalty * move @ move))
+            if boxed and iteration < _SCALED_ITERATIONS:
+                steps = np.where(move * change > 0, np.minimum(move / change, 1 / penalty), steps)
+            point, here = ahead, there
+        return point

@@ -1,0 +1,1 @@
+"""Sharing limited resources: what is public in such a problem, and the built-in ones."""

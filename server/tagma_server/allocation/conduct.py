@@ -1,0 +1,57 @@
+"""Keeping prices steady against a liar who jumps about.
+
+A response to a price reveals a marginal cost, and a convex cost's marginals rise with the allocation. Reports
+that keep breaking this rule are no response to prices. They are left out of the pricing, which then settles.
+The certificate still takes them as they came, so a wrong suspicion costs efficiency and never safety.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tagma_core.allocation.system import System
+from tagma_core.arrays import Array, Indices, Mask
+from tagma_server.allocation.windows import Seen
+
+_STRIKES = 3
+# Prices to wait for a round in which the erratic report little, before allowing for their maximum instead.
+_HOPE = 60
+
+
+@dataclass(frozen=True)
+class Conduct:
+    """The `marginals` that the last price revealed (NaN if it did not), and each agent's breaches.
+
+    `waited` counts the prices since a round was certified, while some agent was erratic.
+    """
+
+    marginals: Array
+    strikes: Indices
+    waited: int = 0
+
+    @classmethod
+    def clean(cls, like: Array) -> "Conduct":
+        return cls(np.full_like(like, np.nan), np.zeros(len(like), np.intp))
+
+    def after(self, moves: Array, price: Array, penalty: float, noticeable: Array) -> "Conduct":
+        """`moves` are NaN where unknown. Those shorter than `noticeable` are within an agent's own error."""
+        marginals, squares = -price - penalty * moves, (moves**2).sum(axis=1)
+        falling = ((marginals - self.marginals) * moves).sum(axis=1) < -penalty * squares / 2
+        return Conduct(marginals, self.strikes + (falling & (squares > noticeable**2)), self.waited)
+
+    def erratic(self, faulty: int) -> Mask:
+        """At most f agents, with the most breaches."""
+        chosen = self.strikes >= _STRIKES
+        if chosen.sum() > faulty:
+            chosen[np.argsort(-self.strikes, kind="stable")[faulty:]] = False
+        return chosen
+
+    def steadied(self, system: System, seen: Seen, erratic: Mask) -> Seen:
+        """The reports to price: the erratic at their least while that bears fruit, and then at their most."""
+        if not system.safe_corner or self.waited >= _HOPE:
+            return Seen(seen.allocations, seen.known & ~erratic)
+        corner = system.lower if system.safe_corner < 0 else system.upper
+        return Seen(np.where(erratic[:, None], corner, seen.allocations), seen.known)
+
+    def waiting(self, in_vain: bool) -> "Conduct":
+        return replace(self, waited=self.waited + 1 if in_vain or self.waited >= _HOPE else 0)

@@ -1,0 +1,56 @@
+"""The load on each limit that prices are set against."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from tagma_core.allocation.system import System
+from tagma_core.arrays import Array
+from tagma_server.allocation.windows import MEAN_AROUND_MEDIAN, Seen
+
+# Given how many of the known agents may be lying, returns the load and the total at which curves are taken.
+Estimate = Callable[[System, Seen, int], tuple[Array, Array]]
+
+
+def trusting(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
+    return worst_case(system, seen, 0)
+
+
+def worst_case(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
+    """The certificate's own bound. An equality has no worst side, so there an absent agent stays as it was."""
+    total = seen.allocations.sum(axis=0)
+    bound = system.bound(seen.allocations, seen.known, faulty)
+    return np.where(system.equal, system.load(total), bound) if system.equalities else bound, total
+
+
+def robust_mean(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
+    """Algorithm 2: n − f times the mean around the median, and a margin for f agents at their maximum.
+
+    The margin is f·max a·θ for a row. For a curve it is the paper's α(RB + LR²/2), in terms of totals.
+    """
+    rows, unknown = seen.allocations[seen.known], ~seen.known
+    if not faulty:
+        return worst_case(system, seen, 0)
+    if len(rows) <= 2 * faulty:
+        return worst_case(system, seen, faulty)
+    total = (len(rows) - faulty) * MEAN_AROUND_MEDIAN(rows, faulty)
+    load = system.a @ total + faulty * system.most.max(axis=0) + system.most[unknown].sum(axis=0)
+    if not system.curves:
+        return load, total
+    # The paper's R is the diameter of a set that holds 0.
+    size = float(np.linalg.norm(np.maximum(system.upper, 0) - np.minimum(system.lower, 0), axis=1).max())
+    margins = [
+        (faulty + unknown.sum()) * size * (curve.lipschitz + unknown.size * curve.smoothness * size / 2)
+        for curve in system.curves
+    ]
+    return np.concatenate([load, system.load(total)[load.size :] + margins]), total
+
+
+ESTIMATES: Mapping[str, Estimate] = {
+    "mean": trusting,
+    "window": trusting,
+    "vote": trusting,
+    "robust_mean": robust_mean,
+    "window+robust_mean": robust_mean,
+    "worst_case": worst_case,
+}

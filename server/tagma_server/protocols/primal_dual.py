@@ -1,0 +1,45 @@
+"""Allocation by primal-dual steps (Turan, Uribe, Wai and Alizadeh, Algorithms 1 to 3)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tagma_core.arrays import Array
+from tagma_core.job.allocation import AllocationJob
+from tagma_server.allocation.market import Market
+from tagma_server.allocation.pricing import Prices, Pricing, Proximal
+
+
+class Explicit(Pricing):
+    """The paper's steps, with ρ = n/γ: θᵢ ← P(θᵢ − (∇fᵢ + υθᵢ + Aᵀλ)/ρ) and λ ← [λ + (r − nυλ)/ρ]₊."""
+
+    kind = "step"
+    slides = True
+
+    def multipliers(self, prices: Prices, excess: Array, slopes: Array) -> Array:
+        step = self.system.unit**2 / prices.penalty
+        moved = prices.multipliers + step * (excess - self.leak * prices.multipliers)
+        return np.where(self.system.equal, moved, np.maximum(moved, 0))
+
+    def next(self, prices: Prices, multipliers: Array, shadow: Array, size: float, dual: float) -> Prices:
+        return replace(prices, multipliers=multipliers, shadow=shadow, price=shadow)
+
+
+class Implicit(Proximal):
+    """For when no γ is given: the proximal rule with a diagonal above G, which is stable at every ρ.
+
+    This is the primal-dual method of Chambolle and Pock.
+    """
+
+    def metric(self, gram: Array) -> Array:
+        return np.diag(np.abs(gram).sum(axis=1))
+
+    def maximiser(self, metric: Array, pull: Array) -> Array:
+        return np.where(self.system.equal, pull, np.maximum(pull, 0)) / np.diagonal(metric)
+
+
+def build(job: AllocationJob) -> Market:
+    system, step, regularization = job.system, job.protocol.step, job.protocol.regularization
+    if step is None:
+        return Market(job, Implicit(system, None, regularization))
+    return Market(job, Explicit(system, system.unit * len(job.roster) / step, regularization))
