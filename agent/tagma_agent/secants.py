@@ -36,8 +36,8 @@ class GradientsWithin(Responder):
             return np.array([self._smoothness(query.arrays["point"], query.numbers["reach"], dice)]), memory
         raise unanswerable(query)
 
-    def _smoothness(self, point: Array, reach: float, dice: Dice) -> float:
-        """Power iteration on secants about as long as a step would be, and at least `reach`.
+    def _smoothness(self, point: Array, least: float, dice: Dice) -> float:
+        """Power iteration on secants about as long as a step would be, and no shorter than `least`.
 
         Every gradient gets the same random draws, so that noise cancels. `jitter` is the noise of an
         objective that draws from elsewhere, which a secant must rise above.
@@ -48,15 +48,7 @@ class GradientsWithin(Responder):
         if not math.isfinite(slope):
             return math.nan
         direction: Array = dice().standard_normal(point.size)
-        reach, longest = max(reach, 1e-6 * norm(point, self.p)) or 1e-12, 0.0
-        for _ in range(_WIDENINGS):
-            span, change = self._secant(point, direction, reach, dice)
-            # The domain ends where a wider reach makes the secant no longer.
-            if not norm(change, q) <= max(slope / 2, 10 * jitter) or 0 < span <= 1.01 * longest:
-                break
-            reach, longest = 8 * reach, span
-        # A linear objective has no curvature, and its step must still be finite.
-        estimate = 1e-9 * slope / longest if longest else 0.0
+        reach, estimate = self._reach(point, direction, least, max(slope / 2, 10 * jitter), dice), 0.0
         for _ in range(_POWER_STEPS):
             span, change = self._secant(point, direction, reach, dice)
             if not np.isfinite(change).all():
@@ -65,7 +57,22 @@ class GradientsWithin(Responder):
                 estimate, direction = max(estimate, norm(change, q) / span), _steepest(change, q)
             else:
                 break
-        return estimate
+        # A linear objective has no curvature, and its step must still be finite.
+        return max(estimate, 1e-9 * slope / span) if span else estimate
+
+    def _reach(self, point: Array, direction: Array, least: float, enough: float, dice: Dice) -> float:
+        """How far to go for the gradient to change by `enough`. If it never does, the shortest reach."""
+        reach = shortest = max(least, 1e-6 * norm(point, self.p)) or 1e-12
+        # A run often starts on a kink, such as that of ‖x‖₁ at 0, and the jump there says nothing of scale.
+        jump = 0.0 if least else self._secant(point, direction, reach, dice)[1]
+        longest = 0.0
+        for _ in range(_WIDENINGS):
+            span, change = self._secant(point, direction, reach, dice)
+            # The domain ends where a wider reach makes the secant no longer.
+            if not norm(change - jump, dual_exponent(self.p)) <= enough or 0 < span <= 1.01 * longest:
+                return reach
+            reach, longest = 8 * reach, span
+        return shortest
 
     def _secant(self, point: Array, direction: Array, reach: float, dice: Dice) -> tuple[float, Array]:
         """The distance between two points on either side, and the difference of their gradients."""

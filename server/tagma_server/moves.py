@@ -13,7 +13,8 @@ HUGE = 1e140
 
 def move(step: float, gradient: Array) -> Array:
     """step·gradient, held short of overflow so that a projection can bring it back."""
-    return np.clip(step * gradient, -10 * HUGE, 10 * HUGE)
+    held: Array = np.clip(step * gradient, -10 * HUGE, 10 * HUGE)
+    return held
 
 
 def escaped(point: Array) -> bool:

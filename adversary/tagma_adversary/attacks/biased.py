@@ -27,8 +27,8 @@ class AgainstTheFilter(Attack):
     omniscient: ClassVar[bool] = True
     families: ClassVar[tuple[str, ...]] = ("mirror",)
 
-    def lie(self, scene: Scene, median: Array, noise: float, radius: float, q: float) -> Array:
-        """Given the honest reports' median and majority radius, and V or what stands for it."""
+    def lie(self, scene: Scene, noise_bound: float | None, q: float) -> Array:
+        """Given V if the job states it, and the exponent of the dual norm."""
         raise NotImplementedError
 
     def forge(self, scene: Scene) -> Array:
@@ -36,10 +36,7 @@ class AgainstTheFilter(Attack):
         assert isinstance(job, MirrorJob)
         if scene.call.query.kind != "gradient":
             return scene.own
-        q, stated = dual_exponent(job.exponent), job.protocol.noise_bound
-        holding = min(_majority(scene), len(scene.honest))
-        median, radius = tightest_ball(pairwise(scene.honest, q), holding)
-        return self.lie(scene, scene.honest[median], radius if stated is None else stated, radius, q)
+        return self.lie(scene, job.protocol.noise_bound, dual_exponent(job.exponent))
 
 
 class InsideFilter(AgainstTheFilter):
@@ -47,18 +44,23 @@ class InsideFilter(AgainstTheFilter):
 
     bias: float = Field(3.99, description="The bias in units of the noise bound. The test allows up to 4.")
 
-    def lie(self, scene: Scene, median: Array, noise: float, radius: float, q: float) -> Array:
-        return _lowered(median, self.bias * noise)
+    def lie(self, scene: Scene, noise_bound: float | None, q: float) -> Array:
+        median, radius = tightest_ball(pairwise(scene.honest, q), min(_majority(scene), len(scene.honest)))
+        # The coordinator's estimate of V is at least this radius.
+        return _lowered(scene.honest[median], self.bias * (radius if noise_bound is None else noise_bound))
 
 
 class SeekMedian(AgainstTheFilter):
     """Sends the most biased report that still has a majority close enough for it to pass as their median."""
 
-    def lie(self, scene: Scene, median: Array, noise: float, radius: float, q: float) -> Array:
-        assert isinstance(scene.job, MirrorJob)
-        # The paper accepts any report with a majority within 2V. Without V, the liars must be the tightest.
-        allowed = 0.99 * (radius if scene.job.protocol.noise_bound is None else 2 * noise)
+    def lie(self, scene: Scene, noise_bound: float | None, q: float) -> Array:
         mean, allies = scene.honest.mean(axis=0), max(_majority(scene) - len(scene.victims), 1)
+        # The paper accepts any report with a majority within 2V. Without V, the liars must be nearer to the
+        # honest agents who complete their majority than any so many of those are to each other.
+        if noise_bound is None:
+            allowed = 0.99 * tightest_ball(pairwise(scene.honest, q), allies)[1]
+        else:
+            allowed = 0.99 * 2 * noise_bound
         gaps = mean - scene.honest
         others = norms(_lowered(gaps, gaps[:, -1]), q) / (allowed or 1.0)
         # How far the last coordinate can fall before each honest report is out of reach.

@@ -6,45 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tagma_core.arrays import Array, Indices, Mask
-from tagma_core.norms import norm, norms, pairwise, tightest_ball
+from tagma_core.norms import norm, pairwise, tightest_ball
+from tagma_server.mirror.ledger import Ledger
 from tagma_server.moves import HUGE
 from tagma_server.protocol import Reports
 
-TESTS = ("median", "B", "A")
 # δ: under the paper's assumptions, at most this share of runs evict an honest agent.
 FAILURE_PROBABILITY = 0.05
 # Gradients that differ by this share of their length differ by rounding alone.
 _ROUNDING = 1e-9
-
-
-@dataclass(frozen=True)
-class Ledger:
-    """What is known of each agent. `noise` is V, and `estimated` says that it is not the job's.
-
-    `a` and `b` are the paper's running sums Aⁱ and Bⁱ, less those of the rounds' medians. That changes no
-    difference between agents, and an absent agent, who adds the median, adds nothing. `doubt` is how far
-    those borrowed medians may have put its sum from the truth. `wander` is the root of the sum of its squared
-    distances from the medians. `evicted_at` is a round or 0, and `evicted_by` a place in `TESTS`.
-    """
-
-    a: Array
-    b: Array
-    doubt: Array
-    wander: Array
-    evicted_at: Indices
-    evicted_by: Indices
-    noise: float
-    estimated: bool
-
-    @classmethod
-    def blank(cls, count: int, dimension: int, noise_bound: float | None) -> "Ledger":
-        zeros, never = np.zeros(count), np.zeros(count, np.intp)
-        sums = np.zeros((count, dimension))
-        return cls(zeros, sums, zeros, zeros, never, never, noise_bound or 0.0, noise_bound is None)
-
-    @property
-    def evicted(self) -> Mask:
-        return self.evicted_at > 0
 
 
 @dataclass(frozen=True)
@@ -91,38 +61,28 @@ class Filter:
         distances = pairwise(rows, self.q)
         median, radius = tightest_ball(distances, holding)
         rounding, honest_majority = _ROUNDING * norm(rows[median], self.q), len(voters) > 2 * suspects
-        if radius > 2 * (ledger.noise + rounding):
-            if not honest_majority:
-                return None
-            # Honest reports are within 2V of each other, so a stated V has been proved wrong.
-            ledger = replace(ledger, estimated=True)
-        if ledger.estimated and honest_majority:
-            ledger = replace(ledger, noise=max(ledger.noise, radius, rounding))
+        # Honest reports are within 2V of each other, so either V is wrong or the ball had to reach a liar.
+        scattered = radius > 2 * (ledger.noise + rounding)
+        if scattered and not honest_majority:
+            return None
+        if honest_majority and (scattered or ledger.estimated):
+            ledger = replace(ledger, noise=max(ledger.noise, radius, rounding), estimated=True)
+
         noise, far = ledger.noise + rounding, distances[median]
-        outlying = far > 4 * noise
-        deviations = rows - rows[median]
+        outlying, deviations = far > 4 * noise, rows - rows[median]
         deviations[outlying] *= (4 * noise / far[outlying])[:, None]
-        ledger = self._entered(ledger, voters, deviations, moment.offset, radius + noise)
+        ledger = ledger.with_reports(voters, deviations, moment.offset, radius + noise)
+        ledger = ledger.with_distances(voters, far, 4 * noise)
 
         limits, doubt = self._limits(ledger, noise, moment.horizon)[voters], ledger.doubt[voters]
         sums = (ledger.b[voters], ledger.a[voters, None] / (moment.diameter or 1.0))
         beyond = np.array([self._beyond_the_majority(each, doubt, holding) for each in sums])
-        failed = np.array([outlying & (not ledger.estimated), *(beyond > limits + doubt)])
+        failed: Mask = np.array([outlying & (not ledger.estimated), *(beyond > limits + doubt)])
         # One whose absences may explain its sums is not evicted, and is not believed either.
-        believed = ~(failed[0] | (beyond > limits).any(axis=0))
-        strain = float((beyond / np.where(limits > 0, limits, math.inf)).max())
-        ledger = self._evicting(ledger, voters, failed, moment.round)
-        return Verdict(ledger, rows[median] + deviations[believed], max(strain, 0.0))
-
-    def _entered(
-        self, ledger: Ledger, voters: Indices, deviations: Array, offset: Array, doubt: float
-    ) -> Ledger:
-        a, b, wander, doubts = ledger.a.copy(), ledger.b.copy(), ledger.wander.copy(), ledger.doubt + doubt
-        a[voters] += deviations @ offset
-        b[voters] += deviations
-        wander[voters] = np.hypot(wander[voters], norms(deviations, self.q))
-        doubts[voters] = ledger.doubt[voters]
-        return replace(ledger, a=a, b=b, doubt=doubts, wander=wander)
+        believed = ~(failed[0] | (beyond > limits).any(axis=0) | (outlying & ledger.habitual[voters]))
+        strain = float((beyond / np.where(limits > 0, limits, math.inf)).max(initial=0))
+        ledger = ledger.with_evictions(voters, failed, moment.round)
+        return Verdict(ledger, rows[median] + deviations[believed], strain)
 
     def _limits(self, ledger: Ledger, noise: float, horizon: int) -> Array:
         """Each agent's I_B, which is also I_A/W."""
@@ -134,8 +94,11 @@ class Filter:
         else:
             delta = math.sqrt(self.q - 1) + 2 * math.sqrt(2 * math.log(8 * math.sqrt(2) * events))
             limit = 4 * noise * delta * math.sqrt(2 * horizon)
+        if not ledger.estimated:
+            return np.full(self.count, limit)
         # Liars who copy one agent deflate an estimated V. They cannot deflate another's own scatter.
-        return np.maximum(limit, 2 * azuma * ledger.wander * ledger.estimated)
+        scatter = 2 * azuma * ledger.wander
+        return np.where(ledger.habitual, scatter, np.maximum(limit, scatter))
 
     def _beyond_the_majority(self, sums: Array, doubt: Array, holding: int) -> Array:
         """How far each sum lies outside the tightest ball that holds a majority, with their doubts."""
@@ -143,12 +106,3 @@ class Filter:
         centre, radius = tightest_ball(distances + doubt, holding)
         beyond: Array = distances[centre] - radius
         return beyond
-
-    def _evicting(self, ledger: Ledger, voters: Indices, failed: Mask, round_number: int) -> Ledger:
-        guilty = failed.any(axis=0)
-        # Liars are a minority, so evicting half the agents can only be a mistake.
-        if not guilty.any() or 2 * (guilty.sum() + ledger.evicted.sum()) >= self.count:
-            return ledger
-        at, by = ledger.evicted_at.copy(), ledger.evicted_by.copy()
-        at[voters[guilty]], by[voters[guilty]] = round_number, failed.argmax(axis=0)[guilty]
-        return replace(ledger, evicted_at=at, evicted_by=by)

@@ -1,4 +1,4 @@
-"""Mirror maps Φ. Each solves argmin over the domain of ⟨move, u⟩ + D(u, w), D being Φ's Bregman divergence."""
+"""Mirror maps Φ. Each minimises ⟨move, u⟩ + D(u, w) over the domain, D being Φ's Bregman divergence."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Bregman projections for Φ(w) = ‖w‖ₚ²/(2(p − 1)). On each set, the optimality conditions leave one unknown."""
+"""Bregman projections for Φ(w) = ‖w‖ₚ²/(2(p − 1)). On each set, optimality leaves one number to find."""
 
 import math
 from collections.abc import Callable
@@ -54,7 +54,9 @@ def _in_box(dual: Array, box: Box, p: float) -> Array:
 
     def point(log_length: float) -> Array:
         length = math.exp(log_length)
-        sizes = length * ((p - 1) * np.abs(dual) / length) ** (1 / (p - 1))
+        # The box brings an infinite coordinate back.
+        with np.errstate(over="ignore"):
+            sizes = length * ((p - 1) * np.abs(dual) / length) ** (1 / (p - 1))
         return box.project(np.copysign(sizes, dual))
 
     top = math.log(widest or 1.0)

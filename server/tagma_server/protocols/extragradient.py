@@ -81,7 +81,7 @@ class Extragradient(Protocol[State]):
             return self.settings.step
         step = state.smoothness.longest_step
         if state.travelled > 0 and state.variation > 0:
-            step = min(step, 2 * state.travelled / state.variation)
+            step = min(step, state.travelled / state.variation)
         return step if math.isfinite(step) else 1.0
 
     def _with_midpoint(self, state: State, midpoint: Array) -> State:

@@ -13,9 +13,10 @@ from tagma_core.job.mirror import MirrorJob
 from tagma_core.norms import dual_exponent, norm
 from tagma_core.outcome import Outcome
 from tagma_core.queries import Query, gradient_at
-from tagma_server.mirror.filter import TESTS, Filter, Ledger, Moment, Verdict
+from tagma_server.mirror.filter import Filter, Moment, Verdict
+from tagma_server.mirror.ledger import TESTS, Ledger
 from tagma_server.mirror.maps import diameter, mirror_map
-from tagma_server.moves import HUGE, diverged, escaped, move
+from tagma_server.moves import diverged, escaped, move
 from tagma_server.protocol import Protocol, Reports
 from tagma_server.smoothness import Smoothness, smoothness_at
 
@@ -94,7 +95,8 @@ class MirrorDescent(Protocol[State]):
         if (verdict := self._verdict(state, reports, width)) is None:
             return None
         step = self.settings.step or self._step(state, verdict.ledger.noise, width)
-        position = self.map.descend(state.position, move(step, verdict.believed.sum(axis=0) / self.count))
+        gradient = (verdict.believed / self.count).sum(axis=0)
+        position = self.map.descend(state.position, move(step, gradient))
         if escaped(point := self.map.point(position)):
             return replace(state, diverged=True)
         return replace(
@@ -111,7 +113,7 @@ class MirrorDescent(Protocol[State]):
 
     def _verdict(self, state: State, reports: Reports, width: float) -> Verdict | None:
         if self.settings.thresholds == "none":
-            return Verdict(state.ledger, np.clip(reports.rows, -1e10 * HUGE, 1e10 * HUGE))
+            return Verdict(state.ledger, reports.rows)
         offset = self.map.point(state.position) - self.origin
         horizon = state.iterations + 1 if self.filter.anytime else state.horizon
         return self.filter.judge(state.ledger, reports, Moment(state.rounds, horizon, offset, width))
@@ -159,9 +161,10 @@ class MirrorDescent(Protocol[State]):
             for name, at, by in zip(self.job.roster, ledger.evicted_at, ledger.evicted_by, strict=True)
             if at
         }
+        noise = {} if self.settings.thresholds == "none" else {"noise_bound": ledger.noise}
         outcome = Outcome(
             self.solution(state),
-            metrics={**self.scores(state), "noise_bound": ledger.noise},
+            metrics={**self.scores(state), **noise},
             details={"evicted": evicted},
             warnings=self._warnings(state, len(evicted)),
         )
