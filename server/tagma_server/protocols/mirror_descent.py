@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from tagma_core.arrays import Array
 from tagma_core.job.domains import starting_point
 from tagma_core.job.mirror import MirrorJob
