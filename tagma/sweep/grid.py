@@ -1,0 +1,148 @@
+"""From `--vary` to the cells of a sweep, each a whole job."""
+
+import json
+import math
+import re
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from hashlib import file_digest, sha256
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from tagma.stages import stage_of
+from tagma_core.data.text import opened
+from tagma_core.errors import UsageError, one_line
+from tagma_core.job.fields import Code
+from tagma_core.job.loading import Outside, as_text, load_job, tables_of
+from tagma_core.objectives import split_reference
+
+# Every cell's job is checked and held before the first one runs, at about a millisecond each.
+MAX_CELLS = 20_000
+_RANGE = re.compile(r"\s*(-?\d{1,18})\.\.(-?\d{1,18})\s*")
+Axes = Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`labels` has the value of each varied key, as text.
+
+    `job` is the job's tables as JSON, and `key` a digest of all that its result depends on. A cell whose
+    settings do not go together has neither, and `refusal` says why.
+    """
+
+    labels: Mapping[str, str]
+    job: str = ""
+    key: str = ""
+    refusal: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(f"{key}={label}" for key, label in self.labels.items())
+
+
+def parse_axes(assignments: Sequence[str]) -> Axes:
+    """The values of each key, from texts like `seed=0..4` and `attack.name=alie,ipm`."""
+    axes: dict[str, list[Any]] = {}
+    for assignment in assignments:
+        key, _, text = (part.strip() for part in assignment.partition("="))
+        if not key or not (values := _values(text)):
+            raise UsageError(
+                f"--vary '{one_line(assignment, 80)}' gives no values. "
+                "Write it as attack.name=alie,ipm or seed=0..4."
+            )
+        if key in axes:
+            raise UsageError(f"--vary names {one_line(key, 80)} twice. Give all its values at once.")
+        axes[key] = list({_label(value): value for value in values}.values())
+    if not axes:
+        raise UsageError("there is nothing to vary. Add --vary KEY=A,B, as in attack.name=alie,ipm.")
+    _refuse_above_the_limit(math.prod(map(len, axes.values())))
+    return axes
+
+
+def _values(text: str) -> list[Any]:
+    if (values := _toml_list(text)) is not None:
+        return values
+    values = []
+    for part in filter(str.strip, text.split(",")):
+        if span := _RANGE.fullmatch(part):
+            first, last = sorted(map(int, span.groups()))
+            _refuse_above_the_limit(len(values) + last - first + 1)
+            values.extend(range(first, last + 1))
+        else:
+            values.extend(_toml_list(part) or [part.strip()])
+    return values
+
+
+def _toml_list(text: str) -> list[Any] | None:
+    try:
+        # To TOML nan is a number. Here it is an attack.
+        parsed = tomllib.loads(f"list = [{text}]", parse_float=lambda it: it if it == "nan" else float(it))
+    except (ValueError, RecursionError):
+        return None
+    return list(parsed["list"])
+
+
+def _refuse_above_the_limit(count: int) -> None:
+    if count > MAX_CELLS:
+        raise UsageError(f"the grid has {count:,} cells, and the limit is {MAX_CELLS:,}. Split it.")
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {_label(item)}" for key, item in value.items()) + "}"
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def cells_of(path: Path, fixed: Mapping[str, Any], axes: Axes) -> list[Cell]:
+    """The cells, with the last key varying fastest. A value that no cell can run with is a mistake."""
+    if both := fixed.keys() & axes.keys():
+        raise UsageError(f"{one_line(min(both), 80)} is in both --set and --vary. Keep one of them.")
+    release, content = version("tagma"), cache(_content)
+    cells, workable = [], set[tuple[str, str]]()
+    for values in product(*axes.values()):
+        varied = dict(zip(axes, values, strict=True))
+        labels = {key: _label(value) for key, value in varied.items()}
+        # A whole table goes in before the keys inside it.
+        changes = dict(sorted({**fixed, **varied}.items(), key=lambda change: change[0].count(".")))
+        try:
+            job = load_job(path, changes)
+            if not workable.issuperset(labels.items()):
+                stage_of(job)
+                workable.update(labels.items())
+            tables = json.dumps(tables_of(job, as_text), default=str)
+            contents = tables_of(job, lambda _, outside: _digested(outside, content))
+        except UsageError as error:
+            cells.append(Cell(labels, refusal=str(error)))
+        else:
+            inputs = json.dumps([release, contents], sort_keys=True, default=str)
+            cells.append(Cell(labels, tables, sha256(inputs.encode()).hexdigest()))
+    _refuse_unworkable(cells, workable)
+    return cells
+
+
+def _refuse_unworkable(cells: Sequence[Cell], workable: set[tuple[str, str]]) -> None:
+    if not workable:
+        raise UsageError(cells[0].refusal)
+    for cell in cells:
+        for key, label in cell.labels.items():
+            if (key, label) not in workable:
+                raise UsageError(f"no cell can run with {key}={one_line(label, 80)}. {cell.refusal}")
+
+
+def _digested(outside: Outside, content: Callable[[Path], str]) -> str:
+    if isinstance(outside, Code):
+        file, function = split_reference(outside.reference or "")
+        return f"{content(file)}:{function}"
+    assert isinstance(outside, Path)
+    return content(outside)
+
+
+def _content(path: Path) -> str:
+    digest = sha256()
+    for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
+        with opened(file) as stream:
+            digest.update(file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
