@@ -1,6 +1,7 @@
-"""What surrounds a coordinator's rounds: its folder, its event loop, signals, and its result."""
+"""What surrounds a coordinator's rounds: its folder, its event loop, signals, and its result and report."""
 
 import asyncio
+import logging
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterator
@@ -9,11 +10,15 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tagma_core.errors import RunError
+from tagma.report.about import write_about
+from tagma_core.errors import RunError, TagmaError, one_line
 from tagma_core.job.schema import Job
 from tagma_core.outcome import Outcome
+from tagma_server.checkpoint import Checkpoint
 from tagma_server.folder import RunFolder
 from tagma_server.loop import Coordinator
+
+log = logging.getLogger("tagma.report")
 
 T = TypeVar("T")
 
@@ -82,22 +87,61 @@ def _stopping_on(signals: list[signal.Signals], interrupt: Interrupt) -> Iterato
             signal.signal(number, handler or signal.SIG_DFL)
 
 
+class _ReportedFolder(RunFolder):
+    """A run folder that a report can be drawn from as soon as its run has begun."""
+
+    def __init__(self, path: Path, job: Job, *, overwrite: bool) -> None:
+        super().__init__(path, job, overwrite=overwrite)
+        self._described, self.begun = job, False
+
+    def begin(self, checkpoint: Checkpoint) -> None:
+        super().begin(checkpoint)
+        self.begun = True
+        write_about(self.path, self._described)
+
+
 @contextmanager
 def coordinating(
     job: Job, out: Path | None, *, overwrite: bool, secret: str | None = None
 ) -> Iterator[Coordinator]:
-    """A coordinator that holds its run folder, if it has one."""
-    folder = None if out is None else RunFolder(out, job, overwrite=overwrite)
+    """A coordinator that holds its run folder, if it has one. A run that stops gets a report too."""
+    folder = None if out is None else _ReportedFolder(out, job, overwrite=overwrite)
     try:
         yield Coordinator(job, folder, secret=secret)
+    except TagmaError as error:
+        if folder is not None and folder.begun:
+            with _sparing_the_run():
+                # What follows the cause is where the run is saved, and a report names no paths.
+                write_about(folder.path, job, one_line(error).partition(" The run is saved in ")[0])
+                _draw(folder.path)
+        raise
     finally:
         if folder is not None:
             folder.close()
 
 
 def publish(coordinator: Coordinator, outcome: Outcome) -> dict[str, Any]:
-    """The run's summary. A run folder gets it, and the rest of the outcome."""
+    """The run's summary. A run folder gets it, and the rest of the outcome, and its report."""
     summary = coordinator.summary(outcome)
     if coordinator.folder is not None:
         outcome.write(coordinator.folder.path, summary)
+        with _sparing_the_run():
+            _draw(coordinator.folder.path)
     return summary
+
+
+def _draw(folder: Path) -> None:
+    from tagma.report.page import write_report
+    from tagma.report.run import read_run
+
+    write_report(read_run(folder), folder / "report.html")
+
+
+@contextmanager
+def _sparing_the_run() -> Iterator[None]:
+    """Nothing that goes wrong with a report may cost a result, or hide why a run stopped."""
+    try:
+        yield
+    except Exception as error:
+        cause = error if isinstance(error, TagmaError) else f"{type(error).__name__}: {error}"
+        log.warning(f"report.html was not drawn, and tagma report can try again. {one_line(cause, 300)}")

@@ -10,7 +10,7 @@ import typer
 
 from tagma_core.errors import TagmaError, UsageError, one_line
 
-COMMANDS = ("run", "certs", "split", "server", "agent", "adversary", "sweep", "reproduce")
+COMMANDS = ("run", "certs", "split", "server", "agent", "adversary", "report", "sweep", "reproduce")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,45 @@
+"""about.json: what a report needs to know of a run besides its result, which it may never get."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from tagma_core.errors import one_line
+from tagma_core.files import replacing
+from tagma_core.job.loading import Outside, tables_of
+from tagma_core.job.schema import Job
+
+FORMAT = 1
+
+
+def write_about(folder: Path, job: Job, stopped: str | None = None) -> None:
+    about = {
+        "format": FORMAT,
+        "protocol": job.protocol.name,
+        "problem": job.problem.kind,
+        "faulty": job.agents.faulty,
+        "agents": job.roster,
+        "settings": _settings(job),
+        "stopped": stopped,
+    }
+    with replacing(folder / "about.json") as file:
+        file.write(json.dumps(about, indent=2).encode() + b"\n")
+
+
+def _settings(job: Job) -> dict[str, str]:
+    """The protocol's keys and the others that were given. A report is passed around, so no path is kept."""
+
+    def file_name(_: str, outside: Outside) -> str | None:
+        return outside.name if isinstance(outside, Path) else None
+
+    tables: dict[str, dict[str, Any]] = {
+        "problem": tables_of(job.problem, file_name),
+        "protocol": {key: it for key, it in job.protocol if isinstance(it, int | float | str)},
+        "local": tables_of(job.local, file_name),
+        "attack": job.attack,
+    }
+    settings = {f"{name}.{key}": it for name, table in tables.items() for key, it in table.items()}
+    return {
+        key: one_line(it if isinstance(it, str) else json.dumps(it, default=str), 80)
+        for key, it in {"seed": job.seed, "agents.faulty": job.agents.faulty, **settings}.items()
+    }

@@ -1,0 +1,152 @@
+"""history.jsonl, read a line at a time into what a report draws."""
+
+import codecs
+import io
+import json
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tagma_core.arrays import Array
+from tagma_core.data.text import opened, too_large
+from tagma_core.errors import UsageError, one_line
+from tagma_server.distances import sampled
+
+# Some 20 million rounds, or 50,000 with 4,000 agents absent from each.
+MAX_BYTES = 4 * 2**30
+# Room for 100,000 agents with long names, all absent.
+MAX_LINE = 32 * 2**20
+# More kinds of number than this are not drawn, and more reasons than this are no history of ours.
+_SERIES = _REASONS = 32
+_SPANS = 160
+_NOT_SERIES = frozenset({"round", "seconds", "attempts", "replies"})
+AFRESH = "started afresh"
+
+
+class Tally:
+    """How often each agent was listed for each reason, in spans of `width` rounds that widen with the run."""
+
+    def __init__(self) -> None:
+        self.width = 1
+        self.spans: list[Counter[tuple[str, str]]] = []
+
+    def add(self, round_number: int, listed: Iterable[tuple[str, str]]) -> None:
+        if round_number > self.width * _SPANS:
+            self.spans = [a + b for a, b in zip(self.spans[::2], self.spans[1::2], strict=True)]
+            self.width *= 2
+        if round_number > self.width * len(self.spans):
+            self.spans.append(Counter())
+        if listed:
+            self.spans[-1].update(listed)
+
+    def total(self) -> Counter[tuple[str, str]]:
+        total: Counter[tuple[str, str]] = Counter()
+        for span in self.spans:
+            total.update(span)
+        return total
+
+
+class History:
+    """`distances` has a row for each of `sampled_rounds`, with NaN for the absent."""
+
+    def __init__(self, agents: int) -> None:
+        self.rounds = self.repeated = 0
+        self.absent, self.remarks = Tally(), Tally()
+        self.sampled_rounds: list[int] = []
+        self.distances: list[Array] = []
+        self._agents = agents
+        self._seconds = array("d")
+        self._series: dict[str, array[float]] = defaultdict(lambda: array("d"))
+
+    @property
+    def seconds(self) -> Array:
+        return np.array(self._seconds)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self._series)
+
+    def series(self, key: str) -> tuple[Array, Array]:
+        """The rounds that have this number, and its values."""
+        pairs = np.array(self._series[key])
+        return pairs[::2], pairs[1::2]
+
+    def add(self, line: dict[str, Any]) -> None:
+        self.rounds = number = self.rounds + 1
+        if line["round"] != number:
+            raise ValueError(f"round {number} should come here")
+        if not 0 <= line["seconds"] < 1e12:
+            raise ValueError("seconds is out of range")
+        self._seconds.append(line["seconds"])
+        self.repeated += line["attempts"] > 1
+        self.absent.add(number, line["absent"].items())
+        afresh = [(name, AFRESH) for name in line.get("afresh", ())]
+        self.remarks.add(number, [*line["ignored"].items(), *afresh])
+        for key, value in line.items():
+            drawable = isinstance(value, int | float) and key not in _NOT_SERIES
+            if drawable and (key in self._series or len(self._series) < _SERIES):
+                self._series[key].extend((number, value))
+        if sampled(number) and "distances" in line:
+            row = np.array(line["distances"], float)
+            if row.shape != (self._agents,) or (row < 0).any():
+                raise ValueError(f"distances should have a length for each of {self._agents} agents")
+            self.sampled_rounds.append(number)
+            self.distances.append(row)
+
+
+def read_history(path: Path, agents: Sequence[str]) -> History:
+    """A last line that is cut short is left out, since a coordinator may be writing it."""
+    history = History(len(agents))
+    with opened(path) as stream:
+        if stream.seek(0, io.SEEK_END) > MAX_BYTES:
+            raise too_large(path, MAX_BYTES)
+        stream.seek(0)
+        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        stream.seek(0)
+        text, number = io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig"), 0
+        try:
+            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
+                if len(line) == MAX_LINE:
+                    raise _damaged(path, f"line {number} is longer than {MAX_LINE // 2**20} MiB")
+                _take(history, line)
+        except UsageError:
+            raise
+        except UnicodeError:
+            raise _damaged(path, "it is not UTF-8 text") from None
+        except KeyError as error:
+            raise _damaged(path, f"line {number} lacks {error}") from None
+        except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+            cause = "not JSON" if isinstance(error, json.JSONDecodeError) else one_line(error, 100)
+            raise _damaged(path, f"line {number}: {cause}") from None
+        except OSError as error:
+            raise UsageError(f"{path} cannot be read ({error.strerror}). Copy it again.") from None
+    _check_names(path, history, frozenset(agents))
+    return history
+
+
+def _take(history: History, line: str) -> None:
+    try:
+        fields = json.loads(line)
+    except json.JSONDecodeError:
+        if line.endswith("\n") and line.strip():
+            raise
+    else:
+        history.add(fields)
+
+
+def _check_names(path: Path, history: History, agents: frozenset[str]) -> None:
+    listed = [*history.absent.total(), *history.remarks.total()]
+    for name, _ in listed:
+        if name not in agents:
+            raise _damaged(path, f"it names '{one_line(name, 80)}', who is not among the run's agents")
+    reasons = {reason for _, reason in listed}
+    if len(reasons) > _REASONS or not all(isinstance(reason, str) for reason in reasons):
+        raise _damaged(path, "its reasons for absence are not those of a run")
+
+
+def _damaged(path: Path, cause: str) -> UsageError:
+    return UsageError(f"{path} is damaged ({cause}). Restore a copy, or run the job again.")

@@ -1,0 +1,67 @@
+"""The page on one run."""
+
+from importlib import import_module
+from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+
+from tagma.report.absences import absence_in_brief, absences
+from tagma.report.markup import Html, folded, note, table, tag
+from tagma.report.progress import convergence, round_times
+from tagma.report.run import Run
+from tagma.report.suspicion import Standing
+from tagma.report.verdict import banner, key_figures
+from tagma.report.wording import counted, naming
+from tagma_core.files import replacing
+
+# The browser is told to run and fetch nothing, as a second guard behind the escaping.
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">'
+    "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'; "
+    'img-src data:"><link rel="icon" href="data:,">'
+)
+
+
+def write_page(path: Path, title: str, subtitle: str, content: list[Html]) -> None:
+    style = Html(files("tagma.report").joinpath("style.css").read_text("utf-8"))
+    head = tag("head", _HEAD, tag("title", f"{title} · Tagma"), tag("style", style))
+    header = tag("header", tag("p", "Tagma report", class_="brand"), tag("h1", title), note(subtitle))
+    page = tag("html", head, tag("body", tag("main", header, *content)), lang="en")
+    with replacing(path, durable=False) as file:
+        file.write(f"<!doctype html>\n{page}\n".encode())
+
+
+def write_report(run: Run, path: Path) -> None:
+    standing, alone = Standing(run), {"": run.history}
+    findings = [standing.in_brief(), absence_in_brief(run.history)] if run.history.rounds else []
+    if run.summary is not None and run.summary.evicted:
+        findings.insert(0, f"Evicted: {naming(list(run.summary.evicted))}.")
+    content = [
+        banner(run, findings),
+        key_figures(run),
+        _picture(run),
+        convergence(alone),
+        standing.section(),
+        absences(run.history),
+        round_times(alone),
+    ]
+    if run.settings:
+        content.append(tag("section", folded("Settings", table(["Key", "Value"], run.settings.items()))))
+    write_page(path, run.name, _subtitle(run), content)
+
+
+def _picture(run: Run) -> Html:
+    module = f"tagma.report.pictures.{run.family}"
+    picture: Html = import_module(module).picture(run) if find_spec(module) else Html()
+    return picture
+
+
+def _subtitle(run: Run) -> str:
+    facts, attack = run.facts, run.settings.get("attack.name", "none")
+    defence = run.settings.get("protocol.aggregator") or (run.summary and run.summary.estimator)
+    parts = [
+        facts.problem,
+        f"{facts.protocol} with {defence}" if defence else facts.protocol,
+        f"{counted(len(facts.agents), 'agent')}, allowing for {counted(facts.faulty, 'liar')}",
+    ]
+    return " · ".join(parts if attack == "none" else [*parts, f"the job's attack is {attack}"])
