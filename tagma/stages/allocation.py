@@ -81,7 +81,7 @@ def _with_the_truth(
     if unheard := [name for name in job.roster if name not in own]:
         warnings.append(f"{some(unheard)} did not hear the result. The true load has them at their maximum.")
     load = system.load(held.sum(axis=0))
-    excess = np.where(system.equal, np.abs(load - system.limits), np.maximum(load - system.limits, 0))
+    excess = np.maximum(system.excess(load), 0)
     shares = excess / system.scales(held)
     if shares[worst := int(shares.argmax())] > 2 * job.protocol.tolerance:
         certified = outcome.details["certified"]

@@ -19,8 +19,6 @@ class Misreport(Attack):
     )
 
     def forge(self, scene: Scene) -> Array:
-        if scene.call.query.kind == "stiffness":
-            return scene.own
         assert isinstance(scene.job, AllocationJob)
         system = scene.job.system
         return self.lie(scene, system.lower[scene.victims], system.upper[scene.victims])

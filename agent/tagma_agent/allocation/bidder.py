@@ -29,7 +29,7 @@ class Bidder(Responder):
 
     def respond(self, query: Query, memory: Memory, dice: Dice) -> tuple[Array, Memory]:
         if query.kind == "stiffness":
-            return np.array([self._stiffness(dice)]), memory
+            return self._stiffness(dice), memory
         if query.kind not in ("response", "step", "least"):
             raise unanswerable(query)
         price, numbers = query.arrays["price"], query.numbers
@@ -38,7 +38,7 @@ class Bidder(Responder):
             return self._least(price, anchor), memory
         if memory and memory["marks"][0] == numbers["index"]:
             return anchor, memory
-        price, penalty = price + numbers["regularization"] * anchor, numbers["penalty"]
+        price, penalty = price + numbers["regularization"] * anchor, query.arrays["penalty"]
         if query.kind == "step":
             latest = self.cost.project(anchor - (self.cost.slope(anchor, dice) + price) / penalty)
         else:
@@ -54,21 +54,22 @@ class Bidder(Responder):
             "marks": np.array([numbers["index"], numbers["keep"]]),
         }
 
-    def _stiffness(self, dice: Dice) -> float:
-        """Roughly the price that moves this agent by one unit, or 0 if that is not known."""
+    def _stiffness(self, dice: Dice) -> Array:
+        """For each coordinate, roughly the price that moves this agent by one unit, or 0 if that is not known."""
         widths = self.box.upper - self.box.lower
-        low, high = (self.cost.project(self.box.lower + share * widths) for share in (0.25, 0.75))
-        slopes = [np.where(widths > 0, self.cost.slope(point, dice), 0) for point in (low, high)]
-        stiffness = np.linalg.norm(np.abs(slopes[0]) + np.abs(slopes[1])) / np.linalg.norm(widths)
-        return float(stiffness) if np.isfinite(stiffness) else 0.0
+        points = (self.cost.project(self.box.lower + share * widths) for share in (0.25, 0.75))
+        stiffness = np.abs([self.cost.slope(point, dice) for point in points]).sum(axis=0) / widths
+        return np.where(np.isfinite(stiffness), stiffness, 0)
 
     def _least(self, price: Array, point: Array) -> Array:
         """The feasible point that pays least at this price, whatever it costs."""
         widths = self.box.upper - self.box.lower
-        if not (largest := float(np.abs(price[widths > 0]).max(initial=0))):
+        if not (price * widths).any():
             return point
+        # At this step the coordinate that matters most to the payment crosses its box.
+        leading = int((np.abs(price) * widths).argmax())
         for reach in (1, 1e2, 1e4, 1e6):
-            point = self.cost.project(point - reach * float(widths.max()) * (price / largest))
+            point = self.cost.project(point - reach * widths[leading] * (price / abs(price[leading])))
         return point
 
     def conclude(self, notice: Notice, memory: Memory) -> Outcome:

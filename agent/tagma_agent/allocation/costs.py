@@ -1,6 +1,7 @@
 """What an agent needs of its private cost and feasible set, and how to get it from a user's objective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +29,8 @@ class Cost(ABC):
     def project(self, point: Array) -> Array: ...
 
     @abstractmethod
-    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
-        """The feasible θ that minimises f(θ) + price·θ + (penalty/2)‖θ − anchor‖². `anchor` is feasible."""
+    def response(self, price: Array, anchor: Array, penalty: Array, dice: Dice) -> Array:
+        """The feasible θ that minimises f(θ) + price·θ + ½ Σ penalty·(θ − anchor)². `anchor` is feasible."""
 
     def figures(self, allocation: Array) -> dict[str, float]:
         """What an allocation means to this agent."""
@@ -61,7 +62,7 @@ class OwnCost(Cost):
                 break
         return point
 
-    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
+    def response(self, price: Array, anchor: Array, penalty: Array, dice: Dice) -> Array:
         """Projected gradient steps of Barzilai and Borwein's length, which need no values of f."""
 
         def gradient(point: Array) -> Array:
@@ -70,30 +71,39 @@ class OwnCost(Cost):
         point, here = anchor, gradient(anchor)
         if not np.isfinite(here).all():
             raise ObjectiveError("gradient() returned NaN or infinity inside the feasible set")
-        steps, boxed = np.full(point.size, 1 / penalty), not self.objective.has("project")
+        # A user's projection is Euclidean, so with one every coordinate must take the same step.
+        boxed, root = not self.objective.has("project"), np.sqrt(penalty)
+        steps = shape = 1 / penalty if boxed else np.full(point.size, 1 / penalty.max())
         # A point much further out than the box is wide would cost a projection its digits.
         reach = 1e3 * float((self.box.upper - self.box.lower).max())
         for iteration in range(_ITERATIONS):
             if not boxed and (length := float(np.abs(steps * here).max())) > reach > 0:
                 steps = steps * (reach / length)
             move = self.project(point - steps * here) - point
-            if np.linalg.norm(move / steps) <= _ACCURACY * penalty * np.linalg.norm(point - anchor):
+            if np.linalg.norm(move / steps / root) <= _ACCURACY * np.linalg.norm((point - anchor) * root):
                 break
-            descent = -float(here @ move)
-            if not descent > 0 or (np.abs(move) <= 1e-14 * np.abs(point)).all():
+            if (np.abs(move) <= 1e-14 * np.abs(point)).all():
                 break
-            for _ in range(100):
-                there = gradient(ahead := self.box.project(point + move))
-                rise = float(there @ move) if np.isfinite(there).all() else np.inf
-                if rise <= 0.9 * descent:
-                    break
-                shrink = max(descent / (descent + rise), 0.1)
-                move, descent = shrink * move, shrink * descent
-            else:
+            if (found := self._descended(gradient, point, move, -float(here @ move))) is None:
                 break
-            change = there - here
-            steps = np.full(point.size, float(move @ move) / max(float(move @ change), penalty * move @ move))
+            move, change = found[0] - point, found[1] - here
+            if not (curvature := max(float(move @ change), float(move**2 @ penalty))) > 0:
+                break
+            steps = shape * (move**2 @ (1 / shape) / curvature)
             if boxed and iteration < _SCALED_ITERATIONS:
-                steps = np.where(move * change > 0, np.minimum(move / change, 1 / penalty), steps)
-            point, here = ahead, there
+                steps = np.where(move * change > 0, np.minimum(move / change, shape), steps)
+            point, here = found
         return point
+
+    def _descended(
+        self, gradient: Callable[[Array], Array], point: Array, move: Array, descent: float
+    ) -> tuple[Array, Array] | None:
+        """A point along the move that is not far past the lowest, with its gradient."""
+        for _ in range(100 if descent > 0 else 0):
+            there = gradient(ahead := self.box.project(point + move))
+            rise = float(there @ move) if np.isfinite(there).all() else np.inf
+            if rise <= 0.9 * descent:
+                return ahead, there
+            shrink = max(descent / (descent + rise), 0.1)
+            move, descent = shrink * move, shrink * descent
+        return None

@@ -34,16 +34,16 @@ class Plant(Cost):
     def project(self, point: Array) -> Array:
         return self.box.project(point)
 
-    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
+    def response(self, price: Array, anchor: Array, penalty: Array, dice: Dice) -> Array:
         """Bisection on the derivative, which also finds a kink."""
         bus = self._bus
         low, high = float(self.box.lower[bus]), float(self.box.upper[bus])
-        pull = penalty * float(anchor[bus]) - float(price[bus])
-        if self.marginal(low) + penalty * low >= pull:
+        rate, pull = float(penalty[bus]), float(penalty[bus] * anchor[bus] - price[bus])
+        if self.marginal(low) + rate * low >= pull:
             high = low
         for _ in range(55):
             middle = low / 2 + high / 2
-            low, high = (low, middle) if self.marginal(middle) + penalty * middle > pull else (middle, high)
+            low, high = (low, middle) if self.marginal(middle) + rate * middle > pull else (middle, high)
         return np.where(np.arange(anchor.size) == bus, high, 0.0)
 
     def figures(self, allocation: Array) -> dict[str, float]:

@@ -37,7 +37,7 @@ class Vehicle(Cost):
         wanted = self.most if energy > self.most else self.least
         return self.box.project(point - np.interp(self.box.upper.sum() - wanted, lost, kinks))
 
-    def response(self, price: Array, anchor: Array, penalty: float, dice: Dice) -> Array:
+    def response(self, price: Array, anchor: Array, penalty: Array, dice: Dice) -> Array:
         """Each slot solves a quadratic, given the price ν of the energy band, which Newton's method finds."""
         pull, fourfold = penalty * (anchor + self.offset) - price, 4 * penalty * self.weights
 

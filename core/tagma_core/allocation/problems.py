@@ -81,7 +81,7 @@ class Custom(AllocationProblem):
         parts = (*self._boxes(roster), np.vstack([a, equal_a]), np.concatenate([b, equal_b]))
         if max(np.abs(part).max(initial=0) for part in parts) > _LARGEST:
             raise UsageError(f"problem: a box or a limit has a number beyond {_LARGEST:g}. Use larger units.")
-        return System(*parts, equal_b.size, curves)
+        return System(*parts, equal_b.size, curves, mixed=self.dimension > 1)
 
     def _rows(self, rows: Rows | None, key: str) -> tuple[Array, Array]:
         if rows is None:

@@ -31,7 +31,7 @@ class System:
 
     The last `equalities` rows of `a` hold with equality. A vector with an entry for each limit has the rows
     of `a` first and then the curves, whose limit is 0. `unit` is the cost per squared quantity that the
-    paper's step γ and regularisation υ are measured in.
+    paper's step γ and regularisation υ are measured in. If `mixed`, the coordinates' units may differ.
     """
 
     lower: Array
@@ -41,6 +41,7 @@ class System:
     equalities: int = 0
     curves: tuple[Curve, ...] = ()
     unit: float = 1.0
+    mixed: bool = False
 
     @cached_property
     def limits(self) -> Array:
@@ -106,10 +107,15 @@ class System:
         shares = np.where(known[:, None], reports @ self.a[rows].T, least)
         return np.asarray(self.b[rows] - shares.sum(axis=0) + sum_of_largest(shares - least, faulty))
 
+    def excess(self, load: Array) -> Array:
+        """How far each load is above its limit, or off it for an equality."""
+        return np.where(self.equal, np.abs(load - self.limits), load - self.limits)
+
     def scales(self, allocations: Array) -> Array:
         """The size of the terms in each limit, which makes a tolerance free of units."""
         sizes, room = np.abs(allocations).sum(axis=0), self.widths.sum(axis=0)
-        # A coordinate that nobody uses counts as a tenth as full as the others.
-        sizes = sizes + (1e-9 + 0.1 * sizes.sum() / max(room.sum(), sizes.sum(), 1e-300)) * room
-        terms = np.abs(self.slopes(allocations.sum(axis=0))) @ sizes
-        return np.asarray(np.maximum(np.maximum(terms, np.abs(self.limits)), 1e-300))
+        slopes = np.abs(self.slopes(allocations.sum(axis=0)))
+        # A limit of 0 may have no terms at all. Its coordinates then count as a tenth as full as the others.
+        share = 1e-9 + 0.1 * sizes.sum() / max(room.sum(), sizes.sum(), 1e-300)
+        floors = np.where(self.limits != 0, np.abs(self.limits), share * (slopes @ room) + 1e-300)
+        return np.asarray(np.maximum(slopes @ sizes, floors))

@@ -1,6 +1,6 @@
 """Whether a round's reports are safe to act on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Standing:
-    """What came of price number `index`: the reports, the estimated `load`, and the prices that follow.
+    """What came of price number `index`: the reports, the estimated `total` and `load`, and the prices that follow.
 
     `gap` is in units of cost, and estimates how far from optimal the allocations are.
     """
@@ -22,18 +22,22 @@ class Standing:
     index: int
     seen: Seen
     faulty: int
+    total: Array
     load: Array
     multipliers: Array
     shadow: Array
     gap: float = np.inf
     certified: bool = False
 
-
-def certify(system: System, seen: Seen, faulty: int, tolerance: float) -> tuple[Array, bool]:
-    """The worst-case load, and whether it is within every limit. An equality holds to the tolerance."""
-    bound, scales = system.bound(seen.allocations, seen.known, faulty), system.scales(seen.allocations)
-    within = bound - system.limits <= np.where(system.equal, tolerance, ROUNDING) * scales
-    if not system.equalities or not within.all():
-        return bound, bool(within.all())
-    shortfall = system.shortfall(seen.allocations, seen.known, faulty)
-    return bound, bool((shortfall <= tolerance * scales[system.equal]).all())
+    def judged(self, system: System, tolerance: float, regrets: Array) -> "Standing":
+        """Certified if the worst-case load is within every limit. An equality holds to the tolerance."""
+        reports, known = self.seen.allocations, self.seen.known
+        slack, scales = system.limits - system.bound(reports, known, self.faulty), system.scales(reports)
+        certified = (-slack <= np.where(system.equal, tolerance, ROUNDING) * scales).all()
+        if certified and system.equalities:
+            certified = (
+                system.shortfall(reports, known, self.faulty) <= tolerance * scales[system.equal]
+            ).all()
+        # The largest regrets may be made up by liars.
+        regret = np.sort(regrets)[: regrets.size - self.faulty].sum()
+        return replace(self, gap=float(self.multipliers @ slack + regret), certified=bool(certified))

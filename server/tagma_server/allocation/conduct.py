@@ -33,11 +33,14 @@ class Conduct:
     def clean(cls, like: Array) -> "Conduct":
         return cls(np.full_like(like, np.nan), np.zeros(len(like), np.intp))
 
-    def after(self, moves: Array, price: Array, penalty: float, noticeable: Array) -> "Conduct":
-        """`moves` are NaN where unknown. Those shorter than `noticeable` are within an agent's own error."""
-        marginals, squares = -price - penalty * moves, (moves**2).sum(axis=1)
-        falling = ((marginals - self.marginals) * moves).sum(axis=1) < -penalty * squares / 2
-        return Conduct(marginals, self.strikes + (falling & (squares > noticeable**2)), self.waited)
+    def after(
+        self, seen: Seen, moves: Array, marginals: Array, penalties: Array, tolerance: float
+    ) -> "Conduct":
+        """`moves` are NaN where unknown. Those within the tolerance may be an agent's own rounding."""
+        lengths = moves**2 @ penalties
+        falling = ((marginals - self.marginals) * moves).sum(axis=1) < -lengths / 2
+        noticeable = lengths > tolerance**2 * (seen.allocations**2 @ penalties)
+        return Conduct(marginals, self.strikes + (falling & noticeable), self.waited)
 
     def erratic(self, faulty: int) -> Mask:
         """At most f agents, with the most breaches."""

@@ -1,39 +1,51 @@
 """The load on each limit that prices are set against."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tagma_core.allocation.system import System
-from tagma_core.arrays import Array
+from tagma_core.arrays import Array, Mask
 from tagma_server.allocation.windows import MEAN_AROUND_MEDIAN, Seen
 
-# Given how many of the known agents may be lying, returns the load and the total at which curves are taken.
-Estimate = Callable[[System, Seen, int], tuple[Array, Array]]
+
+@dataclass(frozen=True)
+class Doubts:
+    """How many of the known agents may be lying, and who reported something outside its box."""
+
+    faulty: int
+    strayed: Mask
 
 
-def trusting(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
-    return worst_case(system, seen, 0)
+# Returns the load, and the total at which the curves' gradients are taken.
+Estimate = Callable[[System, Seen, Doubts], tuple[Array, Array]]
 
 
-def worst_case(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
+def trusting(system: System, seen: Seen, doubts: Doubts) -> tuple[Array, Array]:
+    return worst_case(system, seen, replace(doubts, faulty=0))
+
+
+def worst_case(system: System, seen: Seen, doubts: Doubts) -> tuple[Array, Array]:
     """The certificate's own bound. An equality has no worst side, so there an absent agent stays as it was."""
     total = seen.allocations.sum(axis=0)
-    bound = system.bound(seen.allocations, seen.known, faulty)
+    bound = system.bound(seen.allocations, seen.known, doubts.faulty)
     return np.where(system.equal, system.load(total), bound) if system.equalities else bound, total
 
 
-def robust_mean(system: System, seen: Seen, faulty: int) -> tuple[Array, Array]:
+def robust_mean(system: System, seen: Seen, doubts: Doubts) -> tuple[Array, Array]:
     """Algorithm 2: n − f times the mean around the median, and a margin for f agents at their maximum.
 
     The margin is f·max a·θ for a row. For a curve it is the paper's α(RB + LR²/2), in terms of totals.
     """
-    rows, unknown = seen.allocations[seen.known], ~seen.known
-    if not faulty:
-        return worst_case(system, seen, 0)
-    if len(rows) <= 2 * faulty:
-        return worst_case(system, seen, faulty)
-    total = (len(rows) - faulty) * MEAN_AROUND_MEDIAN(rows, faulty)
+    faulty, unknown, count = doubts.faulty, ~seen.known, int(seen.known.sum())
+    if not faulty or count <= 2 * faulty:
+        return worst_case(system, seen, doubts)
+    # Clipping would bring a wild report nearer to the median than some honest ones, so it is dropped first.
+    caught = doubts.strayed & (np.cumsum(doubts.strayed) <= faulty)
+    total = (count - faulty) * MEAN_AROUND_MEDIAN(
+        seen.allocations[seen.known & ~caught], faulty - int(caught.sum())
+    )
     load = system.a @ total + faulty * system.most.max(axis=0) + system.most[unknown].sum(axis=0)
     if not system.curves:
         return load, total

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tagma_core.allocation.system import sum_of_largest
 from tagma_core.arrays import Array
 from tagma_core.job.allocation import AllocationJob
 from tagma_core.outcome import Outcome
 from tagma_core.queries import Query
-from tagma_server.allocation.certificate import ROUNDING, Standing, certify
+from tagma_server.allocation.certificate import ROUNDING, Standing
 from tagma_server.allocation.conduct import Conduct
 from tagma_server.allocation.infeasibility import PROOFS, SPAN, Watch
-from tagma_server.allocation.loads import ESTIMATES
+from tagma_server.allocation.loads import ESTIMATES, Doubts
+from tagma_server.allocation.motion import Step, motion_of
+from tagma_server.allocation.penalty import stiffness_of
 from tagma_server.allocation.pricing import Prices, Pricing
 from tagma_server.allocation.verdict import verdict
 from tagma_server.allocation.windows import Seen, Window
@@ -29,7 +30,7 @@ class State:
     `best` is the certified round nearest to optimal, and `calm` counts the settled prices in a row.
     """
 
-    stiffness: float
+    stiffness: Array
     prices: Prices
     window: Window
     tally: Seen
@@ -53,14 +54,20 @@ class Market(Protocol[State]):
         self._lag = self._size if self._averages and pricing.slides else 1
         self._safe = job.estimator == "worst_case"
         # A result that is meant to be safe cannot be let past its limits by regularisation.
-        self._leak = 0.0 if self._safe else pricing.leak
-        self._movable = self.system.widths > 0
+        self._leak = 0.0 if self._safe else len(job.roster) * job.protocol.regularization / self.system.unit
 
     def start(self) -> State:
-        centre, stiffness = self.system.centre, self.pricing.penalty or 0.0
+        centre = self.system.centre
+        stiffness = np.full(centre.shape[1], self.pricing.penalty or 0.0)
         prices, nobody = self.pricing.start(stiffness), Seen(centre, np.zeros(len(centre), bool))
         nothing = Standing(
-            -1, nobody, 0, np.full_like(self.system.limits, np.nan), prices.multipliers, prices.price
+            -1,
+            nobody,
+            0,
+            centre.sum(axis=0),
+            np.full_like(self.system.limits, np.nan),
+            prices.multipliers,
+            prices.price,
         )
         watch = Watch(SPAN * self._lag, prices.multipliers, prices.multipliers)
         return State(
@@ -68,30 +75,33 @@ class Market(Protocol[State]):
         )
 
     def query(self, state: State) -> Query:
-        if not state.stiffness:
-            return Query("stiffness", 1)
+        if not state.stiffness.any():
+            return Query("stiffness", state.stiffness.size)
         if state.watch.asking:
-            price = state.watch.weights @ self.system.slopes(state.last.seen.allocations.sum(axis=0))
+            price = state.watch.weights @ self.system.slopes(state.last.total)
             return Query("least", price.size, {"price": price})
         numbers = {
             "index": state.last.index + 1,
             "keep": self._chosen(state).index,
-            "penalty": state.prices.penalty,
-            "regularization": self.pricing.regularization * self.system.unit,
+            "regularization": self.job.protocol.regularization * self.system.unit,
         }
-        return Query(self.pricing.kind, state.prices.price.size, {"price": state.prices.price}, numbers)
+        arrays = {"price": state.prices.price, "penalty": state.prices.penalty.values}
+        return Query(self.pricing.kind, state.prices.price.size, arrays, numbers)
 
     def update(self, state: State, reports: Reports) -> State:
-        if not state.stiffness:
-            told = np.sort(reports.rows[reports.rows > 0])
-            stiffness = float(np.clip(told[(told.size - 1) // 2], 1e-80, 1e80)) if told.size else 1.0
+        if not state.stiffness.any():
+            stiffness = stiffness_of(
+                self.system, reports.vectors, max(self.job.agents.faulty, self.job.dynamic)
+            )
             return replace(state, stiffness=stiffness, prices=self.pricing.start(stiffness))
         state, seen = self._heard(state, reports)
         if seen is None:
             return state
         # Under a window, a sender of something invalid may be an honest agent's link on a bad round.
-        faulty = self.job.agents.faulty if self.job.dynamic else reports.faulty
-        return (self._probed if state.watch.asking else self._priced)(state, seen, faulty)
+        doubts = Doubts(self.job.agents.faulty, np.zeros_like(seen.known))
+        if not self.job.dynamic:
+            doubts = Doubts(reports.faulty, seen.known & (reports.vectors != seen.allocations).any(axis=1))
+        return (self._probed if state.watch.asking else self._priced)(state, seen, doubts)
 
     def _heard(self, state: State, reports: Reports) -> tuple[State, Seen | None]:
         """What the agents said to the question that is out, or None if it must be asked again."""
@@ -112,9 +122,12 @@ class Market(Protocol[State]):
                 state = replace(state, window=empty, tally=Seen(before, np.zeros_like(seen.known)))
         return state, Seen(np.where(seen.known[:, None], seen.allocations, before), seen.known)
 
-    def _probed(self, state: State, seen: Seen, faulty: int) -> State:
-        system = self.system
-        excess = self._estimate(system, seen, faulty)[0] - system.limits
+    def _probed(self, state: State, seen: Seen, doubts: Doubts) -> State:
+        system, last = self.system, state.last
+        load, total = self._estimate(system, seen, doubts)
+        # The answer is the least for a curve's tangent, and may lie beyond the far side of the curve itself.
+        tangent = last.load + system.slopes(last.total) @ (total - last.total)
+        excess = np.concatenate([load[: system.b.size], tangent[system.b.size :]]) - system.limits
         watch = state.watch.after_answer(excess, self._tolerance * system.scales(seen.allocations))
         if not watch.proofs:
             return replace(state, watch=watch)
@@ -122,69 +135,49 @@ class Market(Protocol[State]):
         prices = self.pricing.start(state.stiffness)
         return replace(state, prices=prices, watch=replace(watch, start=prices.multipliers))
 
-    def _priced(self, state: State, seen: Seen, faulty: int) -> State:
+    def _priced(self, state: State, seen: Seen, doubts: Doubts) -> State:
         system, prices, tolerance, last = self.system, state.prices, self._tolerance, state.last
-        followed = seen.known & last.seen.known
-        moves = np.where(followed[:, None], seen.allocations - last.seen.allocations, np.nan)
+        moves = np.where(
+            (seen.known & last.seen.known)[:, None], seen.allocations - last.seen.allocations, np.nan
+        )
+        marginals = -prices.price - prices.penalty.values * moves
         conduct, priced = state.conduct, seen
-        erratic = np.zeros_like(followed)
-        if self._safe and faulty:
-            noticeable = tolerance * np.linalg.norm(seen.allocations, axis=1)
-            conduct = conduct.after(moves, prices.price, prices.penalty, noticeable)
-            erratic = conduct.erratic(faulty)
-            priced = conduct.steadied(system, seen, erratic) if erratic.any() else seen
+        if self._safe and doubts.faulty:
+            conduct = conduct.after(seen, moves, marginals, prices.penalty.values, tolerance)
+        if (erratic := conduct.erratic(doubts.faulty)).any():
+            priced, moves = conduct.steadied(system, seen, erratic), np.where(erratic[:, None], np.nan, moves)
 
-        load, total = self._estimate(system, priced, faulty)
+        load, total = self._estimate(system, priced, doubts)
         scales, slopes = system.scales(priced.allocations), system.slopes(total)
         # Aiming inside each limit by the tolerance lets a converged result certify.
         excess = load - system.limits + np.where(system.equal, 0, tolerance * scales)
-        multipliers = self.pricing.multipliers(
-            prices, excess + (self.pricing.leak - self._leak) * prices.multipliers, slopes
-        )
-        shadow = multipliers @ slopes
-        excess = (excess - self._leak * multipliers) / scales
-        primal = float(
-            np.where(multipliers != 0, np.abs(excess), np.where(system.equal, np.abs(excess), excess)).max()
-        )
+        bend = 0.0
+        if system.curves:
+            prices, bend = self.pricing.turned(prices, last.total, total)
+        multipliers = self.pricing.multipliers(prices, excess, slopes, self._leak)
+        shadow, unmet = multipliers @ slopes, (excess - self._leak * multipliers) / scales
+        primal = float(np.where(system.equal | (multipliers > 0), np.abs(unmet), unmet).max()) - ROUNDING
+        change = (multipliers - prices.multipliers) @ slopes
+        step = Step(seen.allocations, moves, marginals, shadow, change, prices.penalty.values, bend)
+        motion = motion_of(system, step, state.stiffness)
 
-        counted = self._movable & (followed & ~erratic)[:, None]
-        moves = np.where(counted, moves, 0)
-        errors = np.where(counted, prices.price - shadow + prices.penalty * moves, 0)
-        size = float(np.sqrt(np.mean(seen.allocations[self._movable] ** 2))) if self._movable.any() else 0.0
-        size = max(size, 1e-9 * float(system.widths.max()), 1e-100)
-        entries = max(int(counted.sum()), 1)
-        level = max(float(np.sqrt(shadow**2 @ counted.sum(axis=0) / entries)), 1e-4 * state.stiffness * size)
-        dual = float(np.sqrt((errors**2).sum() / entries)) / level
-        moved = float(np.sqrt((moves**2).sum() / entries)) / size
-        residual = max(primal - ROUNDING, dual, moved) if followed.any() else np.inf
-
-        bound, certified = certify(system, seen, faulty, tolerance) if not self.job.dynamic else (load, False)
-        regrets = (np.abs(errors) * system.widths).sum(axis=1)
-        gap = float(multipliers @ (system.limits - bound) + regrets.sum() - sum_of_largest(regrets, faulty))
-        standing = Standing(
-            last.index + 1,
-            seen,
-            faulty,
-            load,
-            multipliers,
-            shadow,
-            gap if followed.any() else np.inf,
-            certified,
-        )
-        settled = residual <= tolerance
-        over = (load - system.limits) / scales
-        watch = state.watch.after_price(
-            float(np.where(system.equal, np.abs(over), over).max()), multipliers, system.equal, tolerance
-        )
+        standing = Standing(last.index + 1, seen, doubts.faulty, total, load, multipliers, shadow)
+        if not self.job.dynamic:
+            standing = standing.judged(system, tolerance, motion.regrets)
+        over = float((system.excess(load) / scales).max())
+        watch = state.watch.after_price(over, multipliers, system.equal, tolerance)
+        residual = max(primal, motion.unrest)
         return replace(
             state,
-            prices=self.pricing.next(prices, multipliers, shadow, size, dual if followed.any() else np.nan),
+            prices=self.pricing.next(prices, multipliers, step, motion),
             window=Window.empty(seen.allocations) if watch.asking else state.window,
             last=standing,
-            best=standing if self._safe and certified and standing.gap <= state.best.gap else state.best,
+            best=standing
+            if self._safe and standing.certified and standing.gap <= state.best.gap
+            else state.best,
             watch=watch,
-            conduct=conduct.waiting(erratic.any() and not certified),
-            calm=state.calm + 1 if settled else 0,
+            conduct=conduct.waiting(bool(erratic.any()) and not standing.certified),
+            calm=state.calm + 1 if residual <= tolerance else 0,
             residual=residual,
         )
 
@@ -213,14 +206,13 @@ class Market(Protocol[State]):
         return count // 2 + 1 if self.job.dynamic else count - faulty
 
     def largest_message(self) -> int:
-        return int(self.system.lower.shape[1])
+        return 2 * int(self.system.lower.shape[1])
 
     def progress(self, state: State) -> Mapping[str, Any]:
         if (last := state.last).index < 0:
             return {}
-        over = last.load - self.system.limits
         figures = {
-            "excess": float(np.where(self.system.equal, np.abs(over), over).max()),
+            "excess": float(self.system.excess(last.load).max()),
             "price": float(np.abs(last.shadow).max()),
             "residual": state.residual,
         }

@@ -2,63 +2,53 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from tagma_core.allocation.system import System
 from tagma_core.arrays import Array
-
-# ρ is balanced at each of so many prices, by at most this factor, and ever more rarely after that.
-_EAGER, _FACTOR = 50, 5.0
+from tagma_core.job.allocation import AllocationJob
+from tagma_server.allocation.motion import Motion, Step
+from tagma_server.allocation.penalty import Penalty
 
 
 @dataclass(frozen=True)
 class Prices:
-    """The `multipliers` λ of the limits, the `shadow` price Aᵀλ, and the `price` p and `penalty` ρ sent out.
-
-    `primal` and `dual` sum the squared relative residuals since ρ was `balanced`, at that `count` of prices.
-    """
+    """The `multipliers` λ of the limits, and the `price` p and ρ that are sent out."""
 
     multipliers: Array
-    shadow: Array
     price: Array
-    penalty: float
-    count: int = 0
-    balanced: int = 0
-    primal: float = 0.0
-    dual: float = 0.0
+    penalty: Penalty
 
 
-@dataclass(frozen=True)
 class Pricing(ABC):
-    """`penalty` is the first ρ, or None to ask the agents. `regularization` is υ in the system's units."""
+    """`penalty` is the first ρ, or None to ask the agents."""
 
-    # The kind of query that agents answer, and whether a price may move before its replies are all in.
+    # The kind of query that agents answer, and whether a price may move before a window has filled.
     kind: ClassVar[str]
     slides: ClassVar[bool]
 
-    system: System
-    penalty: float | None
-    regularization: float
+    def __init__(self, job: AllocationJob, penalty: float | None) -> None:
+        self.system, self.penalty, self._tolerance = job.system, penalty, job.protocol.tolerance
 
-    @property
-    def leak(self) -> float:
-        """How far regularisation lets a load exceed its limit, for each unit of λ."""
-        return len(self.system.lower) * self.regularization / self.system.unit
+    def start(self, penalties: Array) -> Prices:
+        zeros = np.zeros_like(penalties)
+        return Prices(np.zeros(self.system.limits.size), zeros, Penalty(penalties, zeros))
 
-    def start(self, penalty: float) -> Prices:
-        price = np.zeros(self.system.lower.shape[1])
-        return Prices(np.zeros(self.system.limits.size), price, price, penalty)
+    def turned(self, prices: Prices, before: Array, total: Array) -> tuple[Prices, float]:
+        """The prices once the curves' gradients are taken at a new total, and how sharply they bend."""
+        return prices, 0.0
 
     @abstractmethod
-    def multipliers(self, prices: Prices, excess: Array, slopes: Array) -> Array:
-        """λ⁺, when the loads are `excess` above their limits, whose gradients are the rows of `slopes`."""
+    def multipliers(self, prices: Prices, excess: Array, slopes: Array, leak: float) -> Array:
+        """λ⁺, when the loads are `excess` above their limits, whose gradients are the rows of `slopes`.
+
+        Regularisation lets a load exceed its limit by `leak` times its multiplier.
+        """
 
     @abstractmethod
-    def next(self, prices: Prices, multipliers: Array, shadow: Array, size: float, dual: float) -> Prices:
-        """What to send. `size` is that of a typical allocation, and `dual` the relative dual residual."""
+    def next(self, prices: Prices, multipliers: Array, step: Step, motion: Motion) -> Prices:
+        """What to send, now that λ⁺ is known."""
 
 
 class Proximal(Pricing):
@@ -72,49 +62,51 @@ class Proximal(Pricing):
     kind = "response"
     slides = False
 
+    def __init__(self, job: AllocationJob, penalty: float | None) -> None:
+        super().__init__(job, penalty)
+        self._movers = (self.system.widths > 0).sum(axis=0)
+        # The last D, with its metric and lengths. A network's G takes long to form.
+        self._cache: tuple[Array, Array, Array] | None = None
+
     @abstractmethod
     def maximiser(self, metric: Array, pull: Array) -> Array:
-        """The μ that maximises pullᵀμ − μᵀ·metric·μ/2 over the multipliers' signs."""
+        """The μ that maximises pullᵀμ − μᵀ·metric·μ/2, among those with the multipliers' signs."""
 
     def metric(self, gram: Array) -> Array:
-        """What stands for G, whose diagonal is 1 or 0."""
+        """What stands for G."""
         return gram
 
-    def multipliers(self, prices: Prices, excess: Array, slopes: Array) -> Array:
-        metric, lengths = self._scaled(slopes) if self.system.curves else self._fixed
-        pull = metric @ (lengths * prices.multipliers) + prices.penalty * excess / lengths
-        if self.leak:
-            metric = metric + np.diag(prices.penalty * self.leak / lengths**2)
+    def turned(self, prices: Prices, before: Array, total: Array) -> tuple[Prices, float]:
+        """A curve's price keeps its length and only turns, so that g and exp(g) − 1 are priced alike."""
+        old, new = self.system.slopes(before), self.system.slopes(total)
+        was, now = np.linalg.norm(old, axis=1), np.linalg.norm(new, axis=1)
+        multipliers = prices.multipliers * np.where(now > 0, was / now, 1)
+        turn = float(np.linalg.norm(multipliers @ new - prices.multipliers @ old))
+        distance = float(np.linalg.norm(total - before))
+        return replace(prices, multipliers=multipliers), turn / distance if distance else 0.0
+
+    def multipliers(self, prices: Prices, excess: Array, slopes: Array, leak: float) -> Array:
+        penalty = float(prices.penalty.values.max())
+        give = self._movers * (penalty / prices.penalty.values)
+        if self._cache is None or self.system.curves or (self._cache[0] != give).any():
+            self._cache = give, *self._scaled(slopes * np.sqrt(give))
+        _, metric, lengths = self._cache
+        pull = metric @ (lengths * prices.multipliers) + penalty * excess / lengths
+        if leak:
+            metric = metric + np.diag(penalty * leak / lengths**2)
         return self.maximiser(metric, pull) / lengths
 
-    @cached_property
-    def _movers(self) -> Array:
-        return np.asarray((self.system.widths > 0).sum(axis=0), np.float64)
-
-    @cached_property
-    def _fixed(self) -> tuple[Array, Array]:
-        return self._scaled(self.system.a)
-
-    def _scaled(self, slopes: Array) -> tuple[Array, Array]:
-        """The metric for rows of length 1, which makes each limit's own unit immaterial, and their lengths."""
-        rows = slopes * np.sqrt(self._movers)
+    def _scaled(self, rows: Array) -> tuple[Array, Array]:
+        """The metric for rows of length 1, which makes each limit's unit immaterial, and their lengths."""
         lengths = np.linalg.norm(rows, axis=1)
         lengths = np.where(lengths > 0, lengths, 1.0)
         rows = rows / lengths[:, None]
         # G is singular when rows oppose each other, and has a zero for a row that nobody can move.
         return self.metric(rows @ rows.T) + np.diag(np.where(rows.any(axis=1), 1e-6, 1.0)), lengths
 
-    def next(self, prices: Prices, multipliers: Array, shadow: Array, size: float, dual: float) -> Prices:
-        change, count, penalty = shadow - prices.shadow, prices.count + 1, prices.penalty
-        primal = float(np.sqrt(change**2 @ self._movers / max(self._movers.sum(), 1))) / (penalty * size)
-        if np.isnan(dual):
-            primal = dual = 0.0
-        sums = {"primal": prices.primal + primal**2, "dual": prices.dual + dual**2}
-        if count <= _EAGER or count - prices.balanced >= count // 5:
-            ratio = ((sums["primal"] + 1e-30) / (sums["dual"] + 1e-30)) ** 0.25
-            penalty = float(np.clip(penalty * np.clip(ratio, 1 / _FACTOR, _FACTOR), 1e-100, 1e100))
-            prices, sums = replace(prices, balanced=count), {"primal": 0.0, "dual": 0.0}
-        price = shadow + change * (penalty / prices.penalty)
-        return Prices(
-            multipliers, shadow, price, penalty, count, prices.balanced, sums["primal"], sums["dual"]
-        )
+    def next(self, prices: Prices, multipliers: Array, step: Step, motion: Motion) -> Prices:
+        penalty = prices.penalty.after(motion, self._tolerance, mixed=self.system.mixed)
+        # A curve's gradient is taken where the total was, which is stable only while ρ outweighs its bend.
+        penalty = replace(penalty, values=np.clip(penalty.values, step.bend * self._movers, 1e100))
+        price = step.shadow + step.change * (penalty.values / prices.penalty.values)
+        return Prices(multipliers, price, penalty)

@@ -9,7 +9,7 @@ import numpy as np
 from tagma_core.arrays import Array
 from tagma_core.errors import some
 from tagma_core.job.allocation import AllocationJob
-from tagma_core.outcome import Outcome
+from tagma_core.outcome import FAILED, Outcome
 from tagma_server.allocation.certificate import Standing
 
 
@@ -23,14 +23,14 @@ def verdict(job: AllocationJob, status: str, chosen: Standing, prices: Array) ->
     details: dict[str, Any] = {"estimator": job.estimator, "certified": None, "absent": absent}
     if not job.dynamic:
         loads["worst_case_load"] = system.bound(seen.allocations, seen.known, chosen.faulty)
-        details["certified"] = announced["certified"] = chosen.certified
+        details["certified"] = announced["certified"] = chosen.certified and status not in FAILED
 
     warnings = []
     if status == "infeasible":
         warnings.append(_infeasible(job, chosen))
     elif status == "diverged":
         warnings.append("the prices overflowed. Lower protocol.step, or leave it out.")
-    if details["certified"] is False:
+    elif details["certified"] is False:
         warnings.append(_uncertified(job, loads["worst_case_load"], chosen))
     if status == "completed":
         held = (
@@ -57,8 +57,7 @@ def verdict(job: AllocationJob, status: str, chosen: Standing, prices: Array) ->
 
 def _worst(job: AllocationJob, load: Array, chosen: Standing) -> str:
     system = job.system
-    over = (load - system.limits) / system.scales(chosen.seen.allocations)
-    row = int(np.where(system.equal, np.abs(over), over).argmax())
+    row = int((system.excess(load) / system.scales(chosen.seen.allocations)).argmax())
     return f"limit {row} is {load[row]:.6g}, against {system.limits[row]:.6g}"
 
 

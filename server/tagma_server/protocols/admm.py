@@ -40,4 +40,4 @@ def _least_squares(metric: Array, pull: Array, free: Mask) -> Array:
 
 def build(job: AllocationJob) -> Market:
     step = job.protocol.step
-    return Market(job, Admm(job.system, step and 1 / step, job.protocol.regularization))
+    return Market(job, Admm(job, step and 1 / step))

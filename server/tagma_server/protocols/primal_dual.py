@@ -7,6 +7,7 @@ import numpy as np
 from tagma_core.arrays import Array
 from tagma_core.job.allocation import AllocationJob
 from tagma_server.allocation.market import Market
+from tagma_server.allocation.motion import Motion, Step
 from tagma_server.allocation.pricing import Prices, Pricing, Proximal
 
 
@@ -16,13 +17,13 @@ class Explicit(Pricing):
     kind = "step"
     slides = True
 
-    def multipliers(self, prices: Prices, excess: Array, slopes: Array) -> Array:
-        step = self.system.unit**2 / prices.penalty
-        moved = prices.multipliers + step * (excess - self.leak * prices.multipliers)
+    def multipliers(self, prices: Prices, excess: Array, slopes: Array, leak: float) -> Array:
+        step = self.system.unit**2 / prices.penalty.values[0]
+        moved = prices.multipliers + step * (excess - leak * prices.multipliers)
         return np.where(self.system.equal, moved, np.maximum(moved, 0))
 
-    def next(self, prices: Prices, multipliers: Array, shadow: Array, size: float, dual: float) -> Prices:
-        return replace(prices, multipliers=multipliers, shadow=shadow, price=shadow)
+    def next(self, prices: Prices, multipliers: Array, step: Step, motion: Motion) -> Prices:
+        return replace(prices, multipliers=multipliers, price=step.shadow)
 
 
 class Implicit(Proximal):
@@ -39,7 +40,6 @@ class Implicit(Proximal):
 
 
 def build(job: AllocationJob) -> Market:
-    system, step, regularization = job.system, job.protocol.step, job.protocol.regularization
-    if step is None:
-        return Market(job, Implicit(system, None, regularization))
-    return Market(job, Explicit(system, system.unit * len(job.roster) / step, regularization))
+    if (step := job.protocol.step) is None:
+        return Market(job, Implicit(job, None))
+    return Market(job, Explicit(job, job.system.unit * len(job.roster) / step))
