@@ -54,7 +54,8 @@ def command(
     if scheduler == "":
         raise UsageError("--scheduler is empty. Give an address, such as tcp://HOST:8786.")
     log_to_stderr("warning")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     out = out or Path("runs", f"{job.stem}-sweep")
     run = (
         partial(on_dask, scheduler=scheduler) if scheduler else partial(on_this_machine, processes=processes)

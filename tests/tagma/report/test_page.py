@@ -1,0 +1,161 @@
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import tagma
+from tests.support.run_folders import QUADRATICS, Page, drawn, made_up, real_run
+
+NAMES = [f"agent-{place}" for place in range(9)]
+STUDY = {"agents": {"count": 10, "faulty": 1}, "problem": {"kind": "charging_study", "slots": 6}}
+
+
+def report_of(folder, *arguments, **options):
+    real_run(folder, *arguments, **options)
+    return Page(folder / "report.html")
+
+
+def test_a_run_gets_a_report_that_suspects_the_liar_and_claims_no_proof(tmp_path):
+    page = report_of(tmp_path)
+    assert "Completed after 12 rounds" in page.texts
+    assert (
+        "The reports of agent-6 often stood far from the others'. That is grounds for suspicion" in page.text
+    )
+    assert {"Convergence", "Round times", "Distance over time"} <= set(page.texts)
+    assert ["attack.value", "1000"] in page.rows
+    assert "quadratics.py" not in page.text + (tmp_path / "about.json").read_text()
+
+
+def test_nobody_is_suspected_without_an_attack(tmp_path):
+    assert "No agent's reports stood out" in report_of(tmp_path, changes={"attack.name": "none"}).text
+
+
+def test_honest_noise_raises_no_suspicion_and_an_occasional_lie_does(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def distances(number):
+        return [*np.abs(rng.standard_normal(8)), 500.0 if number % 5 == 0 else 0.5]
+
+    assert "The reports of agent-8 often" in drawn(made_up(tmp_path, NAMES, 60, distances=distances)).text
+
+
+def test_distances_are_multiples_of_the_median_agents(tmp_path):
+    page = drawn(made_up(tmp_path, list("abcde"), 4, distances=lambda r: [r, 2 * r, 2 * r, 14 * r, None]))
+    ranking = page.rows[page.rows.index(["Agent", "Far reports", "Median distance"]) + 1 :][:5]
+    assert ranking == [
+        ["d", "100%", "7×"],
+        ["b", "0%", "1×"],
+        ["c", "0%", "1×"],
+        ["a", "0%", "0.5×"],
+        ["e", "0%", "never heard"],
+    ]
+
+
+def test_rejected_replies_are_listed_with_their_reason(tmp_path):
+    page = report_of(tmp_path, changes={"attack.name": "nan"})
+    assert ["not finite", "rejected", "12", "agent-6", "The reply held NaN or infinity."] in page.rows
+
+
+def test_absences_are_counted_exactly_however_the_rounds_are_grouped(tmp_path):
+    def line(number):
+        absent = (
+            {"agent-1": "silent"} if number % 7 == 0 else {"agent-1": "disconnected"} if number > 990 else {}
+        )
+        late = {"agent-2": "late"} if number == 500 else {}
+        return {"absent": absent, "ignored": late, **({"afresh": ["agent-3"]} if number == 2 else {})}
+
+    rows = drawn(made_up(tmp_path, NAMES, 1000, line)).rows
+    assert ["agent-1", "151", "142 silent, 9 disconnected"] in rows
+    starts = [row[:4] for row in rows]
+    assert ["late", "ignored", "1", "agent-2"] in starts
+    assert ["started afresh", "noted", "1", "agent-3"] in starts
+
+
+def test_the_verdict_says_whether_an_allocation_is_certified(tmp_path):
+    safe = report_of(tmp_path / "safe", STUDY)
+    assert ", and certified" in safe.text
+    assert "Every limit holds, provided that at most 1 agent lied." in safe.texts
+    unsafe = report_of(tmp_path / "unsafe", STUDY, {"protocol.estimator": "mean"})
+    assert ", and NOT certified" in unsafe.text
+    assert "Every limit holds" not in unsafe.text
+    assert ("div", {"class": "verdict bad"}) in unsafe.tags
+
+
+def test_a_run_that_diverged_says_so_with_its_warning(tmp_path):
+    page = report_of(tmp_path, changes={"protocol.aggregator": "mean", "attack.value": 1e308})
+    assert "Diverged after 1 round" in page.texts
+    assert "The iterates grew without bound" in page.text
+
+
+def test_a_stopped_run_gets_a_report_and_its_resumption_another(tmp_path):
+    def interrupt(number, _):
+        if number == 5:
+            os.kill(os.getpid(), signal.SIGINT)
+        return {}
+
+    with pytest.raises(KeyboardInterrupt):
+        real_run(tmp_path, measure=interrupt)
+    rounds = len((tmp_path / "history.jsonl").read_text().splitlines())
+    page = Page(tmp_path / "report.html")
+    assert f"Stopped after {rounds} rounds" in page.texts
+    assert "The reports of agent-6" in page.text
+    assert str(tmp_path) not in page.text
+    assert drawn(tmp_path).text == page.text
+    assert "Completed after 12 rounds" in report_of(tmp_path).texts
+
+
+def test_a_run_that_gave_up_before_its_first_round_says_why(tmp_path):
+    with pytest.raises(tagma.RunError):
+        real_run(tmp_path, changes={"attack.name": "nan", "attack.victims": 5})
+    page = Page(tmp_path / "report.html")
+    assert "Stopped after 0 rounds" in page.texts
+    assert "agent-6 (not finite)" in page.text
+
+
+def test_a_running_job_can_be_drawn(tmp_path):
+    pages = {}
+    real_run(tmp_path, measure=lambda number, _: pages.update({number: drawn(tmp_path)}) or {})
+    assert "Unfinished after 0 rounds" in pages[1].texts
+    assert "Unfinished after 8 rounds" in pages[9].texts
+
+
+def test_a_refused_start_leaves_the_report_alone(tmp_path):
+    real_run(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.glob("*.*")}
+    with pytest.raises(tagma.UsageError):
+        real_run(tmp_path, changes={"seed": 1})
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError("a bug"), MemoryError(), tagma.RunError("disk full")])
+def test_a_failure_to_draw_loses_no_result(tmp_path, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    warnings = []
+    monkeypatch.setattr("tagma.report.page.write_report", fail)
+    monkeypatch.setattr("tagma.lifecycle.log.warning", warnings.append)
+    result = real_run(tmp_path, QUADRATICS)
+    assert json.loads((tmp_path / "result.json").read_text()) == result.summary
+    assert [warning.split(",")[0] for warning in warnings] == ["report.html was not drawn"]
+
+
+def test_the_command_redraws_and_compares(site):
+    real_run(site.folder / "a/run")
+    real_run(site.folder / "b/run", changes={"protocol.aggregator": "mean"})
+    (report := site.folder / "a/run/report.html").rename(site.folder / "first.html")
+    site.tagma("report", "a/run").succeeds()
+    assert report.read_bytes() == (site.folder / "first.html").read_bytes()
+
+    site.tagma("report", "a/run", "b/run", "a/run/").succeeds()
+    page = Page(site.folder / "comparison.html")
+    differences = page.rows.index(["Key", "a/run", "b/run"])
+    assert page.rows[differences + 1 :][:2] == [
+        ["protocol.aggregator", "median", "mean"],
+        ["Run", "Findings"],
+    ]
+
+    assert "End it with .html" in site.tagma("report", "a/run", "--out", "a/run/result.json").refusal()
+    assert "no folder with a history.jsonl" in site.tagma("report", "a").refusal()
