@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tagma_adversary.attacks.wire import WireAttack
 from tagma_adversary.forger import Forger
 from tagma_adversary.tap import Tap
 from tagma_core.arrays import Array
@@ -89,6 +90,9 @@ class Ambush:
 
     def _send(self, haul: Haul) -> None:
         true = {place: reply for place, reply in haul.replies.items() if reply is not None}
+        if isinstance(attack := self._forger.attack, WireAttack):
+            self._disrupt(attack, haul, true)
+            return
         forged = self._forger.forged(haul.call, true)
         sent = {**haul.replies, **forged}
         for place, lie in forged.items():
@@ -96,4 +100,13 @@ class Ambush:
                 del sent[place]
         # Forgeries go first, so that the round cannot close without them.
         for tap in sorted(haul.taps, key=lambda tap: forged.keys().isdisjoint(tap.agents)):
-            tap.send_replies(haul.call.step, sent)
+            tap.send(tap.messages(haul.call.step, sent))
+
+    def _disrupt(self, attack: WireAttack, haul: Haul, true: dict[int, Array]) -> None:
+        step, victims = haul.call.step, true.keys() & self._forger.schedule.victims(haul.call).tolist()
+        spared = {place: reply for place, reply in haul.replies.items() if place not in victims}
+        for tap in haul.taps:
+            if struck := {place: true[place] for place in tap.agents if place in victims}:
+                attack.strike(tap, step, struck, self._forger.job)
+            if not struck or not spared.keys().isdisjoint(tap.agents):
+                tap.send(tap.messages(step, spared))

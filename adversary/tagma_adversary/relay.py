@@ -1,7 +1,6 @@
 """The compromised gateway: agents dial it, and it dials the coordinator once for each of them."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -9,25 +8,24 @@ import grpc
 
 from tagma_adversary.ambush import Ambush
 from tagma_adversary.forger import Forger
+from tagma_adversary.hijack import Hijack
 from tagma_adversary.tap import Tap
 from tagma_core.errors import PeerError, RunError, TagmaError, UsageError, one_line
 from tagma_core.job.schema import Job
 from tagma_core.queries import Call, Notice
-from tagma_proto.admission import Door, RefusalError, caller_of
+from tagma_proto.admission import Caller, Door
 from tagma_proto.channels import Address, Context, Route, dial, listen, open_stream, receive
 from tagma_proto.diagnosis import hopeless
-from tagma_proto.downlink import MAX_MESSAGE, read_downlink
+from tagma_proto.downlink import MAX_MESSAGE, Welcome, read_downlink
 from tagma_proto.uplink import Replies, read_uplink
 from tagma_proto.v1.coordinator_pb2 import Ready
-
-log = logging.getLogger("tagma.adversary")
 
 
 class Relay:
     """With no `forger`, it passes everything on as it is."""
 
     def __init__(self, job: Job, forger: Forger | None, route: Route) -> None:
-        self._route, self._door = route, Door(job, secure=route.identity is not None)
+        self._route, self._door = route, Door(job, route.identity)
         self._ambush = Ambush(forger) if forger else None
         self._taps: set[Tap] = set()
         self._heard = self._dismissed = False
@@ -51,30 +49,34 @@ class Relay:
                 ) from None
 
     async def join(self, context: Context) -> None:
+        caller = Caller.of(context)
         try:
+            self._door.enter(caller, context)
             if (first := await receive(context)) is None:
                 return
-            _, agents = self._door.admit(caller_of(context), read_uplink(first))
+            _, agents = self._door.admit(caller.name, read_uplink(first))
             async with dial(self._route, MAX_MESSAGE) as channel:
                 tap = Tap(agents, open_stream(channel))
                 tap.send([first])
-                await self._carry(context, tap)
+                await self._carry(context, tap, first)
         except PeerError as error:
-            log.warning(f"refused {one_line(caller_of(context) or context.peer(), 80)}: {error}.")
-            code = error.code if isinstance(error, RefusalError) else grpc.StatusCode.INVALID_ARGUMENT
-            await context.abort(code, str(error))
+            await caller.turn_away(context, error)
         except grpc.aio.AioRpcError as error:
             if not self._heard and (reason := await asyncio.to_thread(hopeless, self._route)):
                 self._failure = UsageError(reason)
                 self._changed.set()
             await context.abort(error.code(), error.details() or "")
 
-    async def _carry(self, context: Context, tap: Tap) -> None:
+    async def _carry(self, context: Context, tap: Tap, hello: bytes) -> None:
         """Until either end closes its stream. The coordinator's status is passed on."""
         pump = asyncio.create_task(tap.pump())
         up, down = asyncio.create_task(self._up(context, tap)), asyncio.create_task(self._down(context, tap))
         try:
-            await asyncio.wait([up, down], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([up, down, tap.seized], return_when=asyncio.FIRST_COMPLETED)
+            if tap.seized.done():
+                down.cancel()
+                await self._abuse(tap, hello, up)
+                return
             if not down.done():
                 up.result()
                 tap.send([None])
@@ -89,6 +91,18 @@ class Relay:
             if self._ambush:
                 self._ambush.leave(tap)
 
+    async def _abuse(self, tap: Tap, hello: bytes, up: asyncio.Task[None]) -> None:
+        """Until the coordinator is gone, or the victims are."""
+        if self._ambush:
+            self._ambush.leave(tap)
+        abuse = asyncio.ensure_future(tap.seized.result()(Hijack(self._route, hello)))
+        try:
+            await asyncio.wait([up, abuse], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            abuse.cancel()
+            with suppress(asyncio.CancelledError, asyncio.InvalidStateError, grpc.aio.AioRpcError):
+                await abuse
+
     async def _up(self, context: Context, tap: Tap) -> None:
         while (data := await receive(context)) is not None:
             message = read_uplink(data)
@@ -102,8 +116,8 @@ class Relay:
     async def _down(self, context: Context, tap: Tap) -> None:
         while (data := await receive(tap.upstream)) is not None:
             message = read_downlink(data)
-            if tap not in self._taps:
-                self._heard = True
+            if isinstance(message.content, Welcome):
+                self._heard, tap.max_uplink = True, message.content.max_uplink
                 self._taps.add(tap)
                 self._changed.set()
             if self._ambush and isinstance(message.content, Call):

@@ -19,6 +19,7 @@ from tagma_proto import uplink
 from tagma_proto.channels import Route, Stream, dial, open_stream, receive
 from tagma_proto.diagnosis import hopeless
 from tagma_proto.downlink import WELCOME_BYTES
+from tagma_proto.identity import fault_in
 
 log = logging.getLogger("tagma.agent")
 T = TypeVar("T")
@@ -66,7 +67,10 @@ class Connection:
                     "Check --connect, or raise --patience."
                 )
             if not told:
-                log.info(f"waiting for the coordinator at {self._route.address} ({cause})")
+                log.info(
+                    f"waiting for the coordinator at {self._route.address} ({cause})",
+                    extra={"event": "waiting"},
+                )
             # The jitter keeps a fleet from coming back all at once.
             await asyncio.sleep(pause * random.uniform(0.5, 1))
             pause, told = min(2 * pause, _LONGEST_PAUSE), True
@@ -82,6 +86,12 @@ class Connection:
             raise (RunError if joined else UsageError)(f"{self._route.address} refused us: {details}.")
         if code == grpc.StatusCode.UNIMPLEMENTED and not joined:
             raise UsageError(f"{self._route.address} is not a Tagma coordinator. Check --connect.")
+        if (identity := self._route.identity) and (
+            fault := fault_in(identity.certificate, identity.authority)
+        ):
+            raise UsageError(
+                f"our certificate {fault}. Get a new one with tagma certs --renew, and start again."
+            )
         # Once a run is under way, whoever sits on the path must not be able to end it with one bad handshake.
         if not joined and (reason := await asyncio.to_thread(hopeless, self._route)):
             raise UsageError(reason)
@@ -107,7 +117,9 @@ class Connection:
         afresh = await self._do(host.join, welcome.briefing, welcome.launch, welcome.step)
         self._welcomed = True
         await _send(stream, uplink.ready(afresh))
-        log.info(f"joined the run at {self._route.address}, after round {welcome.step}")
+        log.info(
+            f"joined the run at {self._route.address}, after round {welcome.step}", extra={"event": "joined"}
+        )
         while (data := await receive(stream)) is not None:
             if len(data) > welcome.max_downlink:
                 raise PeerError("a message was larger than the job allows")

@@ -69,7 +69,9 @@ class Host:
             reply = agent.answer(call)
         except ObjectiveError as error:
             if agent.name not in self.failures:
-                log.warning(f"{agent.name} cannot answer round {call.step + 1}: {error}")
+                log.warning(
+                    f"{agent.name} cannot answer round {call.step + 1}: {error}", extra={"event": "failed"}
+                )
             self.failures[agent.name] = str(error)
             return None
         if self.failures:

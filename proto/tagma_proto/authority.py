@@ -9,25 +9,25 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from tagma_core.errors import UsageError, one_line
-from tagma_core.files import make_folder, replacing
-from tagma_core.names import AUTHORITY, COORDINATOR
+from tagma_core.names import COORDINATOR, check_name
 from tagma_proto.identity import (
     AUTHORITY_FILE,
-    CERTIFICATE_FILE,
     KEY_FILE,
     certificate_pem,
     gateway_host,
-    hosts_of,
     key_pem,
     read_certificate,
     read_key,
+    write_files,
 )
+from tagma_proto.revocation import REVOKED_FILE, read_revoked
 
+PublicKey = ec.EllipticCurvePublicKey
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 AUTHORITY_DAYS, CERTIFICATE_DAYS = 3650, 365
 # Hosts' clocks differ, and a new certificate should work on all of them at once.
@@ -50,27 +50,31 @@ class Role:
         return cls((gateway_host(name),))
 
 
-@dataclass(frozen=True)
 class Authority:
-    certificate: x509.Certificate
-    key: ec.EllipticCurvePrivateKey
+    """Its folder has its key, its certificate, its revocation list and a copy of all that it has issued."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.certificate, self._key = read_certificate(folder / AUTHORITY_FILE), read_key(folder / KEY_FILE)
+        if self.certificate.public_key() != self._key.public_key():
+            raise UsageError(f"{folder}: {KEY_FILE} is not the key of {AUTHORITY_FILE}. Restore the folder.")
+        self._revoked = {entry.serial_number: entry for entry in read_revoked(folder, self.certificate)}
 
     @classmethod
     def open(cls, folder: Path) -> "Authority":
         """The authority in a folder, made now if there is none."""
-        if (folder / AUTHORITY_FILE).exists():
-            return cls(read_certificate(folder / AUTHORITY_FILE), read_key(folder / KEY_FILE))
-        key, name = new_key(), _subject(f"Tagma authority {secrets.token_hex(8)}")
-        builder = _builder(name, name, key.public_key(), AUTHORITY_DAYS, is_authority=True)
-        authority = cls(builder.sign(key, hashes.SHA256()), key)
-        _write(folder, {KEY_FILE: key_pem(key), AUTHORITY_FILE: certificate_pem(authority.certificate)})
-        return authority
+        if not (folder / AUTHORITY_FILE).exists():
+            key, name = new_key(), subject_named(f"Tagma authority {secrets.token_hex(8)}")
+            builder = _builder(name, name, key.public_key(), AUTHORITY_DAYS, is_authority=True)
+            certificate = certificate_pem(builder.sign(key, hashes.SHA256()))
+            write_files(folder, {KEY_FILE: key_pem(key), AUTHORITY_FILE: certificate})
+        return cls(folder)
 
     def certify(
-        self, name: str, role: Role, key: ec.EllipticCurvePublicKey, days: float = CERTIFICATE_DAYS
+        self, name: str, role: Role, key: PublicKey, days: float = CERTIFICATE_DAYS
     ) -> x509.Certificate:
-        builder = _builder(_subject(name), self.certificate.subject, key, days, is_authority=False)
-        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        builder = _builder(subject_named(name), self.certificate.subject, key, days, is_authority=False)
+        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH] if role.dials else []
         if role.hosts:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
@@ -78,36 +82,31 @@ class Authority:
                 x509.SubjectAlternativeName(map(_general_name, role.hosts)), False
             )
         builder = builder.add_extension(x509.ExtendedKeyUsage(uses), False).add_extension(issuer, False)
-        return builder.sign(self.key, hashes.SHA256())
+        certificate = builder.sign(self._key, hashes.SHA256())
+        write_files(self._record(name), {f"{certificate.serial_number:x}.pem": certificate_pem(certificate)})
+        return certificate
 
-    def issue(self, folder: Path, name: str, role: Role, days: float = CERTIFICATE_DAYS) -> None:
-        """Write an identity. A key that the folder has already is kept."""
-        key = read_key(folder / KEY_FILE) if (folder / KEY_FILE).exists() else new_key()
-        files = {KEY_FILE: key_pem(key), AUTHORITY_FILE: certificate_pem(self.certificate)}
-        _write(
-            folder,
-            {**files, CERTIFICATE_FILE: certificate_pem(self.certify(name, role, key.public_key(), days))},
+    def issued_to(self, name: str) -> list[x509.Certificate]:
+        return [read_certificate(path) for path in self._record(name).glob("*.pem")]
+
+    def _record(self, name: str) -> Path:
+        return self.folder / "issued" / (name if name == COORDINATOR else check_name(name))
+
+    def has_revoked(self, certificate: x509.Certificate) -> bool:
+        return certificate.serial_number in self._revoked
+
+    def revoke(self, certificates: Iterable[x509.Certificate]) -> None:
+        now = datetime.now(UTC)
+        for serial in (certificate.serial_number for certificate in certificates):
+            self._revoked.setdefault(serial, x509.RevokedCertificateBuilder(serial, now).build())
+        builder = x509.CertificateRevocationListBuilder(
+            self.certificate.subject,
+            last_update=now,
+            next_update=now + timedelta(days=AUTHORITY_DAYS),
+            revoked_certificates=list(self._revoked.values()),
         )
-
-
-def issue_missing(
-    folder: Path, agents: Iterable[str], gateways: Iterable[str], hosts: Sequence[str] = ()
-) -> list[str]:
-    """Give the coordinator, agents and gateways an identity, unless they have one. Returns the new ones."""
-    roles = {COORDINATOR: Role.coordinator(hosts or LOOPBACK), **dict.fromkeys(agents, Role())}
-    roles.update({name: Role.gateway(name) for name in gateways})
-    if (folder / COORDINATOR).exists() and not (folder / AUTHORITY / AUTHORITY_FILE).exists():
-        raise UsageError(
-            f"{folder} has certificates and no {AUTHORITY}. Put it back, or choose another --out."
-        )
-    authority, issued = Authority.open(folder / AUTHORITY), []
-    for name, role in roles.items():
-        path = folder / name / CERTIFICATE_FILE
-        keep_hosts = name == COORDINATOR and not hosts
-        if not path.exists() or not (keep_hosts or set(hosts_of(read_certificate(path))) == set(role.hosts)):
-            authority.issue(folder / name, name, role)
-            issued.append(name)
-    return issued
+        listed = builder.sign(self._key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+        write_files(self.folder, {REVOKED_FILE: listed})
 
 
 def new_key() -> ec.EllipticCurvePrivateKey:
@@ -115,7 +114,7 @@ def new_key() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
 
 
-def _subject(name: str) -> x509.Name:
+def subject_named(name: str) -> x509.Name:
     return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
 
 
@@ -131,7 +130,7 @@ def _general_name(host: str) -> x509.GeneralName:
 
 
 def _builder(
-    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePublicKey, days: float, *, is_authority: bool
+    subject: x509.Name, issuer: x509.Name, key: PublicKey, days: float, *, is_authority: bool
 ) -> x509.CertificateBuilder:
     now = datetime.now(UTC)
     usage = x509.KeyUsage(
@@ -153,10 +152,3 @@ def _builder(
         .add_extension(usage, True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)
     )
-
-
-def _write(folder: Path, files: dict[str, bytes]) -> None:
-    make_folder(folder)
-    for name, content in files.items():
-        with replacing(folder / name, private=name == KEY_FILE, durable=False) as file:
-            file.write(content)

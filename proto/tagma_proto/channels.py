@@ -113,6 +113,11 @@ def listen(
         ("grpc.so_reuseport", 0),
         # By default a peer that pings a quiet link more than once in five minutes is cut off.
         ("grpc.http2.min_ping_interval_without_data_ms", int(KEEPALIVE_SECONDS * 250)),
+        # A process needs one stream, and a probe another. Each could hold a message's worth of memory.
+        ("grpc.max_concurrent_streams", 4),
+        # By default a stranger's silent connection is kept for two minutes, and one with no stream for ever.
+        ("grpc.server_handshake_timeout_ms", 30_000),
+        ("grpc.max_connection_idle_ms", 60_000),
     ]
 
     async def handle(_: object, context: Context) -> None:

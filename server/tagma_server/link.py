@@ -9,8 +9,8 @@ from tagma_core.arrays import Indices
 class Link:
     """`agents` are the places in the roster that it speaks for. `signed` says that it needs signatures."""
 
-    def __init__(self, caller: str, agents: Indices, *, signed: bool) -> None:
-        self.caller, self.agents, self.signed = caller, agents, signed
+    def __init__(self, agents: Indices, *, signed: bool) -> None:
+        self.agents, self.signed = agents, signed
         # Done when the stream must end, with the reason.
         self.ended: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
         self._outbox: deque[bytes] = deque()
@@ -57,12 +57,15 @@ class Link:
         self._credit = 2 * self.agents.size + 4
         self._has_credit.set()
 
-    async def spend_credit(self) -> None:
-        """Wait until another message may be read. Meanwhile flow control holds a flood at its sender."""
-        if self._credit <= 0:
-            self._has_credit.clear()
-            await self._has_credit.wait()
+    def spend_credit(self) -> bool:
+        """Count a message. Returns whether another may be read."""
         self._credit -= 1
+        return self._credit >= 0
+
+    async def more_credit(self) -> None:
+        """Wait for the next broadcast. Meanwhile flow control holds a flood at its sender."""
+        self._has_credit.clear()
+        await self._has_credit.wait()
 
     def end(self, reason: Exception | None = None) -> None:
         if not self.ended.done():

@@ -28,6 +28,8 @@ log = logging.getLogger("tagma.server")
 
 # Seconds between checkpoints by default: the most work that a crash loses.
 CHECKPOINT_SECONDS = 10.0
+# Seconds to wait for agents when no round is left. Those dismissed before a crash will not come back.
+_LAST_CALL_SECONDS = 10.0
 T = TypeVar("T")
 # Given a round's number and the solution after it, returns more entries for its line in the history.
 Measure = Callable[[int, Array], Mapping[str, Any]]
@@ -90,6 +92,11 @@ class Coordinator:
     def step(self) -> int:
         return self._now.step
 
+    @property
+    def committed(self) -> int:
+        """The step of the last checkpoint."""
+        return self._committed
+
     def past_rounds(self) -> list[dict[str, Any]]:
         """The history that this launch goes on from."""
         return self.folder.read_history(self._now.history_bytes) if self.folder else []
@@ -105,7 +112,7 @@ class Coordinator:
                 "so silent agents can stop this run. Add agents or lower agents.faulty."
             )
         if self.step:
-            log.info(f"resuming after round {self.step}")
+            log.info(f"resuming after round {self.step}", extra={"event": "resumed"})
 
     def stop(self) -> None:
         """Checkpoint and end the run at the next safe moment. Call it on the event loop."""
@@ -117,11 +124,10 @@ class Coordinator:
         self, transport: Transport, measure: Measure | None = None, watchers: Sequence[Watcher] = ()
     ) -> Outcome:
         try:
-            # Agents that were dismissed before a crash will not come back.
-            patience = (
-                min(self.job.network.join_timeout, 5) if self._over() else self.job.network.join_timeout
+            wait = self.job.network.join_timeout
+            await self._unless_stopped(
+                transport.gather, min(wait, _LAST_CALL_SECONDS) if self._over() else wait
             )
-            await self._unless_stopped(transport.gather, patience)
             while not self._over():
                 line = await self._round(transport, measure)
                 for watcher in watchers:
@@ -204,7 +210,7 @@ class Coordinator:
             )
             if failing_since is None:
                 failing_since = time.monotonic()
-                log.info(f"{shortfall}. Asking again.")
+                log.info(f"{shortfall}. Asking again.", extra={"event": "stalled"})
             if not await self._unless_stopped(transport.rest, attempts, time.monotonic() - failing_since):
                 raise _HaltError(f"gave up, since {shortfall}")
             call = replace(call, attempt=attempts)

@@ -5,17 +5,19 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from itertools import count
 
 import grpc
 import numpy as np
 from cryptography.hazmat.primitives.serialization import Encoding
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from tagma_core.errors import PeerError, UsageError, one_line, some
+from tagma_core.errors import PeerError, UsageError, some
 from tagma_core.names import COORDINATOR
-from tagma_proto.admission import Door, RefusalError, caller_of
-from tagma_proto.channels import Address, Context, listen, receive
+from tagma_proto.admission import Caller, Door, RefusalError
+from tagma_proto.channels import SERVICE, Address, Context, listen, receive
 from tagma_proto.downlink import MAX_MESSAGE, Welcome, write_downlink
-from tagma_proto.identity import Identity
+from tagma_proto.identity import Identity, warn_of_expiry
 from tagma_proto.uplink import Replies, read_uplink, uplink_limit
 from tagma_proto.v1.coordinator_pb2 import Hello, Ready, Receipt
 from tagma_server.link import Link
@@ -32,33 +34,51 @@ class Service:
         self.transport = GrpcTransport(coordinator, identity)
         self._coordinator, self._identity = coordinator, identity
         job, largest = coordinator.job, coordinator.protocol.largest_message()
-        self._door, self._briefing = Door(job, secure=identity is not None), job.briefing()
+        self._door, self._briefing = Door(job, identity), job.briefing()
         self.max_uplink = uplink_limit(job.roster, largest * np.dtype(job.dtype).itemsize)
         self._max_downlink = min(8 * largest + 2**16, MAX_MESSAGE)
-        self._open: set[Link] = set()
+        self._open: dict[Link, Caller] = {}
 
     async def join(self, context: Context) -> None:
-        caller = caller_of(context)
-        who = one_line(caller or context.peer(), 80)
+        caller = Caller.of(context)
         try:
-            async with asyncio.timeout(HELLO_SECONDS):
-                first = await receive(context)
+            self._door.enter(caller, context)
+            try:
+                async with asyncio.timeout(HELLO_SECONDS):
+                    first = await receive(context)
+            except TimeoutError:
+                raise RefusalError(grpc.StatusCode.DEADLINE_EXCEEDED, "no Hello came") from None
             if first is not None:
-                hello, agents = self._door.admit(caller, read_uplink(first), self._coordinator.launch.run)
-                await self._serve(context, hello, Link(caller, agents, signed=bool(hello.challenge)))
-        except TimeoutError:
-            await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "no Hello came")
+                hello, agents = self._door.admit(
+                    caller.name, read_uplink(first), self._coordinator.launch.run
+                )
+                await self._serve(context, caller, hello, Link(agents, signed=bool(hello.challenge)))
         except PeerError as error:
-            log.warning(f"refused {who}: {error}.")
-            code = error.code if isinstance(error, RefusalError) else grpc.StatusCode.INVALID_ARGUMENT
-            await context.abort(code, str(error))
+            self.transport.on_refusal()
+            await caller.turn_away(context, error)
+
+    async def patrol(self) -> None:
+        """Cut off those who are revoked while they are connected, and warn of expiry once a day."""
+        for second in count(1):
+            await asyncio.sleep(1)
+            self._door.refresh()
+            daily = second % 86_400 == 0
+            if daily and self._identity:
+                self._identity.warn_of_expiry()
+            for link, caller in self._open.items():
+                if refusal := self._door.revocation_of(caller):
+                    link.end(refusal)
+                elif daily and caller.certificate:
+                    warn_of_expiry(caller.certificate)
 
     def close(self) -> None:
         for link in self._open:
             link.end()
 
-    async def _serve(self, context: Context, hello: Hello, link: Link) -> None:
-        self._open.add(link)
+    async def _serve(self, context: Context, caller: Caller, hello: Hello, link: Link) -> None:
+        self._open[link] = caller
+        if caller.certificate:
+            warn_of_expiry(caller.certificate)
         tasks = [
             asyncio.create_task(self._read(context, hello, link)),
             asyncio.create_task(_write(context, link)),
@@ -71,9 +91,9 @@ class Service:
             if (reason := await link.ended) is not None:
                 raise reason
         finally:
-            self._open.discard(link)
+            del self._open[link]
             if link in self.transport.links:
-                log.info(f"{some(hello.names, 3)} left")
+                log.info(f"{some(hello.names, 3)} left", extra={"event": "left", "peer": hello.names[0]})
             self.transport.detach(link)
             for task in tasks:
                 task.cancel()
@@ -86,7 +106,10 @@ class Service:
             raise PeerError("the second message was not Ready")
         self.transport.attach(link, ready.afresh)
         connected = self.transport.connected
-        log.info(f"{some(hello.names, 3)} joined ({connected.sum()} of {connected.size})")
+        log.info(
+            f"{some(hello.names, 3)} joined ({connected.sum()} of {connected.size})",
+            extra={"event": "joined", "peer": hello.names[0]},
+        )
         while (data := await receive(context)) is not None and link in self.transport.links:
             try:
                 message = read_uplink(data)
@@ -101,7 +124,10 @@ class Service:
                 raise
             # Or the bytes would be held while the next ones arrive.
             del data, message
-            await link.spend_credit()
+            if not link.spend_credit():
+                # Its receipt, if it sent one, is behind the flood.
+                self.transport.acknowledge(link)
+                await link.more_credit()
 
     def _welcome(self, hello: Hello) -> bytes:
         launch, own = self._coordinator.launch, self._briefing.own
@@ -135,10 +161,16 @@ async def serving(
         )
     service = Service(coordinator, identity)
     server, bound = listen(address, identity, service.max_uplink, service.join)
+    status = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(status, server)
+    await status.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+    patrol = asyncio.create_task(service.patrol())
     try:
         coordinator.begin()
         await server.start()
         yield service.transport, bound
     finally:
+        patrol.cancel()
+        await status.enter_graceful_shutdown()
         service.close()
         await server.stop(grace=0.5)

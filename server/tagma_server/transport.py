@@ -42,6 +42,7 @@ class GrpcTransport:
         self._last: Call | Notice | None = None
         self._frames: dict[bool, bytes] = {}
         self._sequence = 0
+        self.on_refusal: Callable[[], None] = lambda: None
         self._owing_receipts: set[Link] = set()
         self._watch: tuple[Callable[[], bool], asyncio.Future[None]] | None = None
 

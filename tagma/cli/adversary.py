@@ -8,6 +8,8 @@ from tagma.cli.options import (
     Insecure,
     JobFile,
     Listen,
+    LogFormat,
+    Logs,
     Patience,
     identity_from,
     job_from,
@@ -24,6 +26,7 @@ def command(
     insecure: Insecure = False,
     changes: Changes = None,
     patience: Patience = PATIENCE,
+    log_format: Logs = LogFormat.TEXT,
 ) -> None:
     """Relay agents to the coordinator as a gateway, and mount the job's attack on their replies."""
     import asyncio
@@ -34,7 +37,7 @@ def command(
     from tagma_core.job.loading import blaming
     from tagma_proto.channels import Address, Route
 
-    log_to_stderr("info")
+    log_to_stderr("info", as_json=log_format is LogFormat.JSON)
     loaded, route = job_from(job, changes), Route(Address.parse(connect), identity_from(identity, insecure))
     with blaming(job):
         loaded.check()

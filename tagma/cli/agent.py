@@ -3,7 +3,16 @@ from typing import Annotated
 
 from typer import Option
 
-from tagma.cli.options import PATIENCE, Connect, IdentityFolder, Insecure, Patience, identity_from
+from tagma.cli.options import (
+    PATIENCE,
+    Connect,
+    IdentityFolder,
+    Insecure,
+    LogFormat,
+    Logs,
+    Patience,
+    identity_from,
+)
 from tagma_core.errors import UsageError
 
 
@@ -30,6 +39,7 @@ def command(
     ] = None,
     gateway: Annotated[str | None, Option(metavar="NAME", help="Accept this gateway at --connect.")] = None,
     patience: Patience = PATIENCE,
+    log_format: Logs = LogFormat.TEXT,
 ) -> None:
     """Take part in a job with private data or an objective of your own."""
     import asyncio
@@ -44,7 +54,7 @@ def command(
     from tagma_core.outcome import Outcome
     from tagma_proto.channels import Address, Route
 
-    log_to_stderr("info")
+    log_to_stderr("info", as_json=log_format is LogFormat.JSON)
     route = Route(Address.parse(connect), identity_from(identity, insecure), gateway and check_name(gateway))
     if not names and route.identity is None:
         raise UsageError("--insecure needs --name, since no certificate says who this is.")

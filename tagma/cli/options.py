@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,6 +27,14 @@ Patience = Annotated[
 PATIENCE = 600.0
 
 
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+Logs = Annotated[LogFormat, Option(help="With json, each line on standard error is an object.")]
+
+
 def job_from(path: Path, changes: list[str] | None) -> "Job":
     from tagma_core.job.loading import load_job, parse_change
 
@@ -37,4 +46,8 @@ def identity_from(folder: Path | None, insecure: bool) -> "Identity | None":
 
     if (folder is not None) == insecure:
         raise UsageError("pass either --identity DIR, a folder from tagma certs, or --insecure.")
-    return None if folder is None else Identity.load(folder)
+    if folder is None:
+        return None
+    identity = Identity.load(folder)
+    identity.warn_of_expiry()
+    return identity

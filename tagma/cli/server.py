@@ -1,4 +1,5 @@
 import logging
+from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,8 @@ from tagma.cli.options import (
     Insecure,
     JobFile,
     Listen,
+    LogFormat,
+    Logs,
     Overwrite,
     identity_from,
     job_from,
@@ -26,6 +29,10 @@ def command(
     insecure: Insecure = False,
     changes: Changes = None,
     overwrite: Overwrite = False,
+    metrics: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Serve /metrics and /healthz here, over plain HTTP.")
+    ] = None,
+    log_format: Logs = LogFormat.TEXT,
 ) -> None:
     """Coordinate a job for agents that connect."""
     from tagma.cli.display import close, progress
@@ -34,25 +41,39 @@ def command(
     from tagma_proto.channels import Address
     from tagma_server.service import serving
 
-    log_to_stderr("info")
+    log_to_stderr("info", as_json=log_format is LogFormat.JSON)
     loaded, address, credentials = (
         job_from(job, changes),
         Address.parse(listen),
         identity_from(identity, insecure),
     )
 
+    metrics_address = None if metrics is None else Address.parse(metrics)
+
     async def serve(interrupt: Interrupt) -> dict[str, Any]:
-        with coordinating(loaded, out, overwrite=overwrite) as coordinator:
+        async with AsyncExitStack() as stack:
+            coordinator = stack.enter_context(coordinating(loaded, out, overwrite=overwrite))
             interrupt.aim_at(coordinator)
-            async with serving(coordinator, address, credentials) as (transport, bound):
-                for gateway, agents in loaded.gateways.items():
-                    if len(agents) > loaded.agents.faulty:
-                        log.warning(
-                            f"the gateway {gateway} speaks for {len(agents)} agents and agents.faulty is "
-                            f"{loaded.agents.faulty}, so the result is only as trustworthy as that gateway."
-                        )
-                log.info(f"listening on {bound} for {len(loaded.roster)} agents")
-                with progress(coordinator) as show:
-                    return publish(coordinator, await coordinator.run(transport, watchers=[show]))
+            figures = None
+            if metrics_address is not None:
+                from tagma_server.metrics import Metrics
+
+                figures = Metrics(coordinator, credentials)
+                place = await stack.enter_async_context(figures.served(metrics_address))
+                log.info(f"metrics at http://{place}/metrics")
+            transport, bound = await stack.enter_async_context(serving(coordinator, address, credentials))
+            for gateway, agents in loaded.gateways.items():
+                if len(agents) > loaded.agents.faulty:
+                    log.warning(
+                        f"the gateway {gateway} speaks for {len(agents)} agents and agents.faulty is "
+                        f"{loaded.agents.faulty}, so the result is only as trustworthy as that gateway.",
+                        extra={"peer": gateway},
+                    )
+            log.info(f"listening on {bound} for {len(loaded.roster)} agents", extra={"event": "listening"})
+            watchers = [stack.enter_context(progress(coordinator))]
+            if figures is not None:
+                figures.follow(transport)
+                watchers.append(figures.count)
+            return publish(coordinator, await coordinator.run(transport, watchers=watchers))
 
     close(run_to_end(serve, as_command=True), out)

@@ -17,9 +17,9 @@ from tagma_agent.store import Store
 from tagma_core.job.loading import as_text, changed, tables_of
 from tagma_core.names import COORDINATOR
 from tagma_core.outcome import Outcome
-from tagma_proto.authority import issue_missing
 from tagma_proto.channels import Address, Route
 from tagma_proto.identity import Identity
+from tagma_proto.registry import issue_missing
 from tagma_server.loop import Coordinator, Transport
 from tagma_server.service import serving
 

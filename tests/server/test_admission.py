@@ -6,10 +6,10 @@ import pytest
 
 from tagma_core.errors import UsageError
 from tagma_proto import uplink
-from tagma_proto.authority import issue_missing
 from tagma_proto.channels import Address, Route, listen, open_stream
 from tagma_proto.framing import framed
 from tagma_proto.identity import Identity, certificate_pem
+from tagma_proto.registry import issue_missing
 from tagma_proto.v1 import coordinator_pb2 as pb
 from tests.support.callers import coordinator_for, small_job
 

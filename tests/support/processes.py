@@ -12,7 +12,7 @@ from pathlib import Path
 import tomli_w
 
 from tagma_core.job.loading import load_job
-from tagma_proto.authority import issue_missing
+from tagma_proto.registry import issue_missing
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"

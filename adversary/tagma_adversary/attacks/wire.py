@@ -1,0 +1,147 @@
+"""Attacks on when and how replies travel. In memory there is no wire, and `forge` stands for the effect."""
+
+import asyncio
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from tagma_adversary.attack import Attack, Scene
+from tagma_core.arrays import Array
+from tagma_core.errors import UsageError
+from tagma_core.job.schema import Job
+
+if TYPE_CHECKING:
+    from tagma_adversary.tap import Tap
+
+Replies = Mapping[int, Array]
+
+
+class WireAttack(Attack):
+    disruptive: ClassVar[bool] = True
+
+    def forge(self, scene: Scene) -> Array | None:
+        return None
+
+    @abstractmethod
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        """Do this in place of sending the true replies of a stream's victims."""
+
+
+class Silence(WireAttack):
+    """Stays connected and never replies. The same in memory."""
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.send(tap.messages(step, {}))
+
+
+class Late(WireAttack):
+    """Holds the true reply until just before the round would close. In memory it arrives."""
+
+    delay: float | None = Field(
+        None, ge=0, le=1e9, description="Seconds to hold a reply. By default 0.8 of the grace, or 0.2."
+    )
+
+    def forge(self, scene: Scene) -> Array:
+        return scene.own
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        grace = 0.25 if job.network.grace is None else min(job.network.grace, job.network.timeout)
+        delay = 0.8 * grace if self.delay is None else self.delay
+        asyncio.get_running_loop().call_later(delay, tap.send, tap.messages(step, replies))
+
+
+class Replay(WireAttack):
+    """Sends the victim's message of an earlier round again, byte for byte. In memory the victim is silent."""
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.send(tap.recorded or tap.messages(step, {}))
+        tap.recorded = tap.messages(step, replies)
+
+
+class Duplicate(WireAttack):
+    """Follows the true reply with a second, false one. In memory only the first arrives."""
+
+    def forge(self, scene: Scene) -> Array:
+        return scene.own
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        lies = {place: np.full_like(reply, 1e6) for place, reply in replies.items()}
+        tap.send([*tap.messages(step, replies), *tap.messages(step, lies)])
+
+
+class WrongLength(WireAttack):
+    """Sends one number too many. In memory it sends NaN, which is just as invalid."""
+
+    def forge(self, scene: Scene) -> Array:
+        return np.array(np.nan)
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.send(tap.messages(step, {place: np.resize(it, it.size + 1) for place, it in replies.items()}))
+
+
+class StreamAttack(WireAttack):
+    """It ruins a whole stream, which must therefore carry victims alone."""
+
+    def check(self, job: Job) -> None:
+        if self.schedule != "static" or self.knowledge == "all":
+            raise UsageError(
+                f"attack.name: {self.name} ruins whole streams, which would then carry honest agents too. "
+                "Remove attack.schedule and attack.knowledge."
+            )
+
+
+class Oversize(StreamAttack):
+    """Sends a message past the coordinator's limit. In memory the victim is silent."""
+
+    megabytes: int = Field(64, ge=0, le=1024, description="How far past the limit the message goes.")
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.send([bytes(tap.max_uplink + 1 + self.megabytes * 10**6)])
+
+
+class Garbage(StreamAttack):
+    """Sends random bytes, and again after each reconnection. In memory the victim is silent."""
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        rng = np.random.default_rng([job.seed, step])
+        tap.send([rng.bytes(int(rng.integers(1, 1000)))])
+
+
+class Flood(StreamAttack):
+    """Sends messages of the largest size allowed, as fast as they are taken. In memory the victim is silent."""
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.flood(step)
+
+
+class NeverRead(StreamAttack):
+    """Keeps asking for queries and reads none, so the victim misses the end. In memory it is silent."""
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.seize(lambda line: line.never_read())
+
+
+class ReconnectStorm(StreamAttack):
+    """Joins and hangs up without pause, so the victim misses the end. In memory it is silent."""
+
+    connections: int = Field(4, ge=1, le=64, description="How many connections do so at once.")
+
+    def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
+        tap.seize(lambda line: line.storm(self.connections))
+
+
+ATTACKS: Mapping[str, type[Attack]] = {
+    "silence": Silence,
+    "late": Late,
+    "replay": Replay,
+    "duplicate": Duplicate,
+    "wrong_length": WrongLength,
+    "oversize": Oversize,
+    "garbage": Garbage,
+    "flood": Flood,
+    "never_read": NeverRead,
+    "reconnect_storm": ReconnectStorm,
+}
