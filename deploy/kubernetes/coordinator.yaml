@@ -48,12 +48,21 @@ spec:
             - --listen=0.0.0.0:7070
             - --identity=identity
             - --out=out
+            - --metrics=0.0.0.0:9464
           ports:
             - { name: grpc, containerPort: 7070 }
+            - { name: metrics, containerPort: 9464 }
           # The kubelet's gRPC probe has no certificate to show, so it cannot ask the health service.
           readinessProbe:
-            tcpSocket: { port: grpc }
+            httpGet: { port: metrics, path: /healthz }
             periodSeconds: 5
+            timeoutSeconds: 5
+          # Five minutes, since loading a large checkpoint on a busy node is slow and not a hang.
+          livenessProbe:
+            httpGet: { port: metrics, path: /healthz }
+            periodSeconds: 30
+            timeoutSeconds: 10
+            failureThreshold: 10
           resources:
             requests: { cpu: "1", memory: 512Mi }
             limits: { memory: 2Gi }

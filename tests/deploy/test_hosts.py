@@ -51,6 +51,7 @@ def test_the_walk_through_for_separate_hosts_trains_the_model(site, shell):
         for host in hosts_of(block):
             shell(host, block).succeeds()
     assert_each_host_has_only_its_own(site.folder, lambda _: "rows.npz")
+    assert not (site.folder / "your machine/certs/agent-0/key.pem").exists()
 
     # With exec, the process that the test holds, and kills if it fails, is Tagma's and not the shell's.
     running = [

@@ -1,5 +1,7 @@
 """The manual's steps for Kubernetes, then each pod's command in a folder that has its mounts."""
 
+from http.client import HTTPConnection
+
 import yaml
 
 from tagma_core.job.loading import load_job
@@ -14,6 +16,7 @@ from tests.support.deployment import (
     start,
 )
 from tests.support.image import stage
+from tests.support.processes import PATIENCE, reserved_port
 
 FOLDER = DEPLOY / "kubernetes"
 KUSTOMIZATION = yaml.safe_load((FOLDER / "kustomization.yaml").read_text())
@@ -24,6 +27,8 @@ APPLIED = {
 }
 COORDINATOR, FLEET = APPLIED["Job", "tagma-coordinator"], APPLIED["Job", "tagma-agents"]
 SERVICE = APPLIED["Service", "tagma-coordinator"]
+(CONTAINER,) = COORDINATOR["template"]["spec"]["containers"]
+PORTS = {port["name"]: port["containerPort"] for port in CONTAINER["ports"]}
 # Secrets and the volume become folders.
 KUBECTL = """
 set -euo pipefail
@@ -74,11 +79,21 @@ def test_the_pods_train_the_model_each_with_only_its_own_key_and_data(site, addr
         *(({name}, {f"{name}.npz"}) for name in AGENTS),
     ]
 
-    running = [
-        start(site, home, *stage("tagma").entrypoint, *(on_loopback(word, places) for word in arguments))
-        for home, arguments in pods
-    ]
-    for process in running:
+    def run(home, arguments):
+        words = [on_loopback(word, places) for word in arguments]
+        return start(site, home, *stage("tagma").entrypoint, *words)
+
+    with reserved_port() as holder:
+        places[f"pod:{PORTS['metrics']}"] = f"127.0.0.1:{holder.getsockname()[1]}"
+        coordinator = run(*pods[0])
+        coordinator.wait_for(f"listening on {address}")
+    # The Service leads agents only to a pod that is ready, so it must be ready before any has joined.
+    for probe in (CONTAINER["readinessProbe"]["httpGet"], CONTAINER["livenessProbe"]["httpGet"]):
+        kubelet = HTTPConnection(places[f"pod:{PORTS[probe['port']]}"], timeout=PATIENCE)
+        kubelet.request("GET", probe["path"])
+        assert kubelet.getresponse().status == 200
+        kubelet.close()
+    for process in [coordinator, *(run(*agent) for agent in pods[1:])]:
         process.succeeds()
     shell(fetch)
     assert_correct(cluster / "result", [home / "out" for home, _ in pods[1:]])
@@ -89,10 +104,8 @@ def test_all_agents_run_at_once():
 
 
 def test_the_service_and_the_network_policy_lead_to_the_port_that_the_coordinator_listens_on():
-    (container,) = COORDINATOR["template"]["spec"]["containers"]
-    ports = {port["name"]: port["containerPort"] for port in container["ports"]}
-    port, labels = ports[SERVICE["ports"][0]["targetPort"]], COORDINATOR["template"]["metadata"]["labels"]
-    assert f"--listen=0.0.0.0:{port}" in container["args"]
+    port, labels = PORTS[SERVICE["ports"][0]["targetPort"]], COORDINATOR["template"]["metadata"]["labels"]
+    assert f"--listen=0.0.0.0:{port}" in CONTAINER["args"]
     assert SERVICE["selector"] == labels
     policy = APPLIED["NetworkPolicy", "tagma-agents"]
     assert policy["podSelector"]["matchLabels"] == FLEET["template"]["metadata"]["labels"]
