@@ -1,4 +1,4 @@
-"""Small allocation jobs, and their optima by cvxpy."""
+"""Small allocation jobs."""
 
 import numpy as np
 

@@ -1,10 +1,20 @@
 """The optima of the built-in allocation problems, by cvxpy."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
+import pytest
 
 from tagma.stages import stage_of
 from tagma_core.job.loading import load_job
+
+
+def public_data(name):
+    """A public data file beside the checkout. The test is skipped without it."""
+    if not (path := Path(__file__).parents[3] / "shared/data" / name).exists():
+        pytest.skip(f"{name} is not here")
+    return str(path)
 
 
 def staged(tables):
@@ -36,7 +46,7 @@ def study_optimum(tables, liars=0, regularization=0.0):
 
 
 def dispatch_optimum(tables):
-    """Cost, each agent's MW and the bus prices. It solves for voltage angles, where we use transfer factors."""
+    """Cost, each agent's MW and the bus prices. It solves for angles, where we use transfer factors."""
     stage = staged(tables)
     case, study = stage.job.problem.grid.case, stage.job.problem.costs == "paper"
     place = {number: at for at, number in enumerate(case.bus[:, 0])}

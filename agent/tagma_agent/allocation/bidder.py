@@ -46,16 +46,16 @@ class Bidder(Responder):
         # Sending NaN would get an honest agent charged to f.
         if not np.isfinite(latest).all():
             raise ObjectiveError("gradient() returned NaN or infinity inside the feasible set")
-        if (kept := _allocation(memory, numbers["keep"])) is None:
-            return latest, {"latest": latest, "marks": np.array([numbers["index"]])}
-        return latest, {
-            "latest": latest,
-            "kept": kept,
-            "marks": np.array([numbers["index"], numbers["keep"]]),
-        }
+        after = {"latest": latest, "marks": np.array([numbers["index"], numbers["keep"]])}
+        if (kept := _reported(memory, numbers["keep"])) is not None:
+            after["kept"] = kept
+        if not memory and numbers["index"]:
+            # Before it lost its memory, this agent may have given another answer to this very price.
+            after["unsure"] = np.array(True)
+        return latest, after
 
     def _stiffness(self, dice: Dice) -> Array:
-        """For each coordinate, roughly the price that moves this agent by one unit, or 0 if that is not known."""
+        """Roughly the price that moves this agent by one unit in each coordinate, or 0 if unknown."""
         widths = self.box.upper - self.box.lower
         points = (self.cost.project(self.box.lower + share * widths) for share in (0.25, 0.75))
         stiffness = np.abs([self.cost.slope(point, dice) for point in points]).sum(axis=0) / widths
@@ -75,7 +75,7 @@ class Bidder(Responder):
     def conclude(self, notice: Notice, memory: Memory) -> Outcome:
         numbers, warnings = notice.numbers, []
         certified = bool(numbers["certified"]) if "certified" in numbers else None
-        if (allocation := _allocation(memory, numbers["keep"])) is None:
+        if (allocation := _reported(memory, numbers["keep"])) is None:
             warnings.append("This agent missed the final round, or lost its record of it.")
             if certified and (corner := numbers["safe_corner"]):
                 allocation = self.box.lower if corner < 0 else self.box.upper
@@ -97,7 +97,10 @@ class Bidder(Responder):
         )
 
 
-def _allocation(memory: Memory, index: float) -> Array | None:
-    """What this agent reported for the price with this number, if it still has that."""
-    held = zip(memory.get("marks", ()), ("latest", "kept"), strict=False)
-    return next((memory[key] for mark, key in held if mark == index), None)
+def _reported(memory: Memory, index: float) -> Array | None:
+    """What this agent reported for the price with this number, if it still knows."""
+    if not memory or index not in memory["marks"]:
+        return None
+    if index == memory["marks"][0]:
+        return None if "unsure" in memory else memory["latest"]
+    return memory.get("kept")

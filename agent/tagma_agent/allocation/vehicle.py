@@ -12,7 +12,7 @@ from tagma_core.sets import Box
 
 @dataclass(frozen=True)
 class Vehicle(Cost):
-    """f(θ) = −Σ βⱼ log(offset + θⱼ) on a box, with least ≤ Σθ ≤ most. `hours` is the length of a real slot."""
+    """f(θ) = −Σ βⱼ log(offset + θⱼ) on a box, with least ≤ Σθ ≤ most. A real slot lasts `hours`."""
 
     weights: Array
     offset: float
@@ -54,6 +54,8 @@ class Vehicle(Cost):
         wanted, corner = (self.most, self.box.lower) if energy > self.most else (self.least, self.box.upper)
         if wanted <= self.box.lower.sum():
             return self.box.lower
+        # Aiming inside the band by more than the tolerance below keeps the answer feasible.
+        wanted *= 1 - 2e-11 if energy > wanted else 1 + 2e-11
         # At the level of its entry here, a slot reaches that corner.
         levels = pull + self.weights / (corner + self.offset) - penalty * (corner + self.offset)
         low, high = (0.0, float(levels.max())) if energy > wanted else (float(levels.min()), 0.0)

@@ -15,7 +15,7 @@ from tagma_core.objectives import describe, load_maker
 
 @dataclass(frozen=True)
 class Curve:
-    """One limit. `lipschitz` (B) bounds the length of its gradient, and `smoothness` (L) how fast that turns."""
+    """One limit. `lipschitz` (B) bounds its gradient's length, and `smoothness` (L) how fast that moves."""
 
     own: Any
     lipschitz: float
@@ -62,7 +62,7 @@ def curves_of(code: Code | None, *, with_margin: bool) -> tuple[Curve, ...]:
             constant: Any = getattr(own, name, None) if with_margin else 0.0
             if not isinstance(constant, Real) or not 0 <= float(constant) < math.inf:
                 raise UsageError(
-                    f"problem.limits: the margin for lying or absent agents needs {type(own).__name__}.{name}. "
+                    f"problem.limits: the margin for liars needs {type(own).__name__}.{name}. "
                     "Set it to a finite number, 0 or more."
                 )
             constants.append(float(constant))

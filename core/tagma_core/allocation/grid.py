@@ -102,7 +102,7 @@ class Grid:
         self._require_finite(branch[:, [_REACTANCE, _RATIO, _SHIFT]], "branch")
         for row in np.flatnonzero(closed & ((branch[:, _REACTANCE] == 0) | ~(branch[:, _RATING] >= 0)))[:1]:
             raise UsageError(
-                f"{self.case.path}: mpc.branch, row {row + 1} needs an x other than 0 and a rateA of 0 or more."
+                f"{self.case.path}: mpc.branch, row {row + 1} needs a nonzero x and a rateA of 0 or more."
             )
         return np.asarray(branch[closed])
 
@@ -113,7 +113,7 @@ class Grid:
 
     @cached_property
     def _flows(self) -> tuple[Array, Array]:
-        """H and h such that the lines carry H·Σθ + h, where h is due to fixed demand and phase shifters."""
+        """H and h such that the lines carry H·Σθ + h, where h is due to demand and phase shifters."""
         lines, count = self._lines, len(self._buses)
         refuse_larger(2 * len(lines) * max(count, len(self._homes)), "the lines' limits times the buses")
         starts, ends = self._places(lines[:, 0], "branch"), self._places(lines[:, 1], "branch")
@@ -137,8 +137,8 @@ class Grid:
             reached[starts[crossing]] = reached[ends[crossing]] = True
         for place in np.flatnonzero(~reached)[:1]:
             raise UsageError(
-                f"{self.case.path}: no line leads from bus {self._buses[place, _NUMBER]:.0f} to the reference "
-                "bus. Connect it, or give it type 4."
+                f"{self.case.path}: no line leads from bus {self._buses[place, _NUMBER]:.0f} to the "
+                "reference bus. Connect it, or give it type 4."
             )
 
     def system(self) -> System:

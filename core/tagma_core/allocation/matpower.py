@@ -55,8 +55,13 @@ class Case:
         return cost
 
 
-def read_case(path: Path, encoding: str | None = None) -> Case:
-    text = _CONTINUED.sub(" ", _uncommented(read_text(path, limit=_MOST_BYTES, encoding=encoding)))
+def read_case(path: Path) -> Case:
+    try:
+        text = read_text(path, limit=_MOST_BYTES)
+    except UsageError:
+        # All that is read is ASCII, so the code page of the comments does not matter.
+        text = read_text(path, limit=_MOST_BYTES, encoding="latin-1")
+    text = _CONTINUED.sub(" ", _uncommented(text))
     known, matrices = {name.lower(): name for name in _COLUMNS}, {}
     for written, operator, body, rest in _FIELD.findall(text):
         if written.lower() == "dcline" and body.strip("[] \t\n"):

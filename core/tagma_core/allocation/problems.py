@@ -159,12 +159,11 @@ class PowerNetwork(AllocationProblem):
     costs: Literal["file", "paper"] = Field(
         "file", description="The file's generator costs and demands, or the paper's costs and flexible loads."
     )
-    encoding: str | None = Field(None, description="The file's text encoding, where it does not show.")
 
     @cached_property
     def grid(self) -> Grid:
         path = self.case or Path(__file__).with_name("nine_bus.m")
-        return Grid(read_case(path, self.encoding), study=self.costs == "paper")
+        return Grid(read_case(path), study=self.costs == "paper")
 
     def names(self) -> tuple[str, ...]:
         return self.grid.names

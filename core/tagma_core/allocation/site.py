@@ -19,7 +19,7 @@ MOST_SLOTS = 3000
 
 @dataclass(frozen=True)
 class Site:
-    """Slots of `minutes` from the midnight before the first arrival. Power is in kW, as a mean over a slot."""
+    """Slots of `minutes` from the midnight before the first arrival. Power is a slot's mean, in kW."""
 
     stops: Stops
     minutes: int
@@ -31,7 +31,7 @@ class Site:
         days = max(math.ceil((self.stops.departure.max() - first) / DAY), 1)
         if (slots := days * 1440 // self.minutes) > MOST_SLOTS:
             raise UsageError(
-                f"problem.stops spans {days:,} days, which is {slots:,} slots, and {MOST_SLOTS:,} is the most. "
+                f"problem.stops spans {days:,} days or {slots:,} slots, and {MOST_SLOTS:,} is the most. "
                 "Check the dates, plan fewer days, or raise problem.slot_minutes."
             )
         return np.asarray(first + 60.0 * self.minutes * np.arange(slots + 1))
@@ -50,8 +50,8 @@ class Site:
             return given
         if daily % given.size:
             raise UsageError(
-                f"problem.limit_kw has {given.size} numbers. Give one, or one for each of the {slots} slots from "
-                f"midnight, or a count that divides a day's {daily} slots."
+                f"problem.limit_kw has {given.size} numbers. Give one, or one for each of the {slots} "
+                f"slots from midnight, or a count that divides a day's {daily} slots."
             )
         return np.resize(np.repeat(given, daily // given.size), slots)
 
@@ -62,7 +62,7 @@ class Site:
             moment.replace("T", " ") if stops.dated else f"{moment[-5:]}{f' +{day:.0f}d' if day else ''}"
             for moment, day in zip(moments, starts // DAY, strict=True)
         ]
-        delivered = allocations.sum(axis=1) * self.minutes / 60
+        delivered = np.round(allocations.sum(axis=1) * self.minutes / 60, 6)
         metrics = {"delivered_kwh": float(delivered.sum()), "peak_kw": float(allocations.sum(axis=0).max())}
         asked = [None] * delivered.size
         if stops.energy is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from tagma_core.arrays import Array
 from tagma_core.data.clock import DAY, Order
 from tagma_core.data.numerals import Mark
-from tagma_core.data.tables import Table, read_table
+from tagma_core.data.tables import Table, Times, read_table
 from tagma_core.errors import UsageError, one_line
 from tagma_core.names import AUTHORITY, COORDINATOR, MAX_NAME
 
@@ -44,14 +44,14 @@ def read_stops(
     )
     vehicles = _vehicles(table)
     arrives, departs = table.require(*_ARRIVAL), table.require(*_DEPARTURE)
-    (arrival, dated), (departure, also_dated) = table.times(arrives), table.times(departs)
+    (arrival, dated), (departure, also_dated) = _times(table, arrives), _times(table, departs)
     if dated != also_dated:
         raise UsageError(f"{path}: only one of {arrives!r} and {departs!r} has dates. Give both, or neither.")
     if not dated:
         # On a clock alone, a departure before the arrival is on the next day.
         departure = np.where(departure < arrival, departure + DAY, departure)
         if column := table.find("date", "day"):
-            midnights, dated = table.times(column)
+            midnights, dated = _times(table, column)
             midnights = midnights // DAY * DAY
             arrival, departure = arrival + midnights, departure + midnights
     for row in np.flatnonzero(departure < arrival)[:1]:
@@ -87,6 +87,14 @@ def agent_names(vehicles: list[str]) -> tuple[str, ...]:
         taken[name.lower()] = 1
         names.append(name)
     return tuple(names)
+
+
+def _times(table: Table, column: str) -> Times:
+    try:
+        return table.times(column)
+    except UsageError:
+        # A table of one day, such as 01.10.2015, has the same schedule whichever day that is.
+        return Times(table.times(column, relative=True).seconds % DAY, dated=False)
 
 
 def _vehicles(table: Table) -> list[str]:

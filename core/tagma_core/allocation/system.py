@@ -89,7 +89,7 @@ class System:
     def bound(self, reports: Array, known: Mask, faulty: int) -> Array:
         """A load that no `faulty` liars among the `known` agents can exceed, whatever the others draw.
 
-        For a row it is Σ a·rᵢ plus the f largest of Mᵢ − a·rᵢ, where a·rᵢ = Mᵢ for an agent that is not known.
+        For a row it is Σ a·rᵢ plus the f largest of Mᵢ − a·rᵢ, where a·rᵢ = Mᵢ for an unknown agent.
         """
         shares = np.where(known[:, None], reports @ self.a.T, self.most)
         rows = shares.sum(axis=0) + sum_of_largest(self.most - shares, faulty)

@@ -23,8 +23,8 @@ class AllocationSettings(Settings):
     rounds: Count = Field(5000, description="The most network round trips to spend.")
     estimator: Estimator | None = Field(
         None,
-        description="How the load is estimated. By default `worst_case` if `agents.faulty` is above 0, or else "
-        "`mean`; with a window, `vote` for `admm` and `window` for `primal_dual`.",
+        description="How the load is estimated. By default `worst_case` if `agents.faulty` is above 0, "
+        "or else `mean`; with a window, `vote` for `admm` and `window` for `primal_dual`.",
     )
     step: Positive | None = Field(
         None,
@@ -107,8 +107,8 @@ class AllocationJob(Job):
         refuse_larger(window * self.system.lower.size, "the window, the agents and the dimension")
         if self.system.equalities and self.agents.faulty and self.estimator in _WITH_MARGIN:
             raise UsageError(
-                f"{self.estimator} cannot make an equality safe against a static attack, since a liar can break "
-                "it in either direction. If the attack is dynamic, set protocol.window and use vote or window."
+                f"{self.estimator} cannot make an equality safe against a static attack, since a liar can "
+                "break it either way. If the attack is dynamic, set protocol.window and use vote or window."
             )
 
     def _check_roster(self) -> None:

@@ -14,7 +14,7 @@ ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Standing:
-    """What came of price number `index`: the reports, the estimated `total` and `load`, and the prices that follow.
+    """What came of price number `index`: the reports, the estimates, and the prices that follow.
 
     `gap` is in units of cost, and estimates how far from optimal the allocations are.
     """

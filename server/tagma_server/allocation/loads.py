@@ -27,7 +27,7 @@ def trusting(system: System, seen: Seen, doubts: Doubts) -> tuple[Array, Array]:
 
 
 def worst_case(system: System, seen: Seen, doubts: Doubts) -> tuple[Array, Array]:
-    """The certificate's own bound. An equality has no worst side, so there an absent agent stays as it was."""
+    """The certificate's own bound. An equality has no worst side, so there the absent stay as they were."""
     total = seen.allocations.sum(axis=0)
     bound = system.bound(seen.allocations, seen.known, doubts.faulty)
     return np.where(system.equal, system.load(total), bound) if system.equalities else bound, total

@@ -24,7 +24,7 @@ from tagma_server.protocol import Protocol, Reports
 
 @dataclass(frozen=True)
 class State:
-    """`stiffness` is the first ρ, and 0 until the agents have been asked for it.
+    """`stiffness` is the scale of ρ, and 0 until the agents have been asked for it.
 
     `window` has the replies to the question that is out, and `tally` what a vote has made of them so far.
     `best` is the certified round nearest to optimal, and `calm` counts the settled prices in a row.
@@ -58,7 +58,7 @@ class Market(Protocol[State]):
 
     def start(self) -> State:
         centre = self.system.centre
-        stiffness = np.full(centre.shape[1], self.pricing.penalty or 0.0)
+        stiffness = np.full(centre.shape[1], (self.pricing.penalty or 0.0) if self.pricing.slides else 0.0)
         prices, nobody = self.pricing.start(stiffness), Seen(centre, np.zeros(len(centre), bool))
         nothing = Standing(
             -1,
@@ -90,10 +90,7 @@ class Market(Protocol[State]):
 
     def update(self, state: State, reports: Reports) -> State:
         if not state.stiffness.any():
-            stiffness = stiffness_of(
-                self.system, reports.vectors, max(self.job.agents.faulty, self.job.dynamic)
-            )
-            return replace(state, stiffness=stiffness, prices=self.pricing.start(stiffness))
+            return self._measured(state, reports)
         state, seen = self._heard(state, reports)
         if seen is None:
             return state
@@ -102,6 +99,17 @@ class Market(Protocol[State]):
         if not self.job.dynamic:
             doubts = Doubts(reports.faulty, seen.known & (reports.vectors != seen.allocations).any(axis=1))
         return (self._probed if state.watch.asking else self._priced)(state, seen, doubts)
+
+    def _measured(self, state: State, reports: Reports) -> State:
+        """A dynamic attack may forge every reply of one round, so it takes a median over several."""
+        window = state.window.with_round(Seen(reports.vectors, reports.present), self._size)
+        if len(window) <= 2 * self._faults:
+            return replace(state, window=window)
+        told = np.sort(window.replies, axis=0)[self._faults]
+        stiffness = stiffness_of(self.system, told, self.job.agents.faulty)
+        return replace(
+            state, stiffness=stiffness, prices=self.pricing.start(stiffness), window=Window.empty(told)
+        )
 
     def _heard(self, state: State, reports: Reports) -> tuple[State, Seen | None]:
         """What the agents said to the question that is out, or None if it must be asked again."""
@@ -124,7 +132,8 @@ class Market(Protocol[State]):
 
     def _probed(self, state: State, seen: Seen, doubts: Doubts) -> State:
         system, last = self.system, state.last
-        load, total = self._estimate(system, seen, doubts)
+        steadied = state.conduct.steadied(system, seen, state.conduct.erratic(doubts.faulty))
+        load, total = self._estimate(system, steadied, doubts)
         # The answer is the least for a curve's tangent, and may lie beyond the far side of the curve itself.
         tangent = last.load + system.slopes(last.total) @ (total - last.total)
         excess = np.concatenate([load[: system.b.size], tangent[system.b.size :]]) - system.limits

@@ -1,4 +1,4 @@
-"""Choosing ρ, the price that moves an agent by one unit, with no knowledge of the units of cost or quantity."""
+"""Choosing ρ, the price that moves an agent by one unit, whatever the units of cost and quantity."""
 
 from dataclasses import dataclass, replace
 

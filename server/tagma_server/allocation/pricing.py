@@ -22,7 +22,7 @@ class Prices:
 
 
 class Pricing(ABC):
-    """`penalty` is the first ρ, or None to ask the agents."""
+    """`penalty` is the first ρ, or None to start from the agents' stiffness."""
 
     # The kind of query that agents answer, and whether a price may move before a window has filled.
     kind: ClassVar[str]
@@ -31,8 +31,9 @@ class Pricing(ABC):
     def __init__(self, job: AllocationJob, penalty: float | None) -> None:
         self.system, self.penalty, self._tolerance = job.system, penalty, job.protocol.tolerance
 
-    def start(self, penalties: Array) -> Prices:
-        zeros = np.zeros_like(penalties)
+    def start(self, stiffness: Array) -> Prices:
+        zeros = np.zeros_like(stiffness)
+        penalties = stiffness if self.penalty is None else zeros + self.penalty
         return Prices(np.zeros(self.system.limits.size), zeros, Penalty(penalties, zeros))
 
     def turned(self, prices: Prices, before: Array, total: Array) -> tuple[Prices, float]:

@@ -77,4 +77,5 @@ def _uncertified(job: AllocationJob, bound: Array, chosen: Standing) -> str:
         advice = " Regularisation overshoots a limit."
     if job.agents.faulty and job.estimator != "worst_case" and not job.system.equalities:
         advice += ' Set protocol.estimator = "worst_case" to price against this bound.'
-    return f"NOT CERTIFIED: do not act on these allocations. The worst-case load on {_worst(job, bound, chosen)}.{advice}"
+    worst = _worst(job, bound, chosen)
+    return f"NOT CERTIFIED: do not act on these allocations. The worst-case load on {worst}.{advice}"

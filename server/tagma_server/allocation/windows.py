@@ -46,7 +46,7 @@ class Window:
         return Seen(means.reshape(self.replies.shape[1:]), (~self.present).sum(axis=0) <= forged)
 
     def voted(self, tally: Seen, faults: int) -> Seen:
-        """`tally` after the latest round: a reply is true once it has come more often than it can be forged."""
+        """`tally` after the latest round: a reply is true once it comes more often than it can be forged."""
         places = (
             np.flatnonzero(self.present[-1] & ~tally.known) if len(self) > faults else np.empty(0, np.intp)
         )
