@@ -119,7 +119,9 @@ def read_history(path: Path, agents: Sequence[str]) -> History:
             raise _damaged(path, "it is not UTF-8 text") from None
         except KeyError as error:
             raise _damaged(path, f"line {number} lacks {error}") from None
-        except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        except (TypeError, AttributeError):
+            raise _damaged(path, f"line {number} has a value of the wrong type") from None
+        except (ValueError, OverflowError, RecursionError) as error:
             cause = "not JSON" if isinstance(error, json.JSONDecodeError) else one_line(error, 100)
             raise _damaged(path, f"line {number}: {cause}") from None
         except OSError as error:

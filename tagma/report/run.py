@@ -1,6 +1,7 @@
 """A run folder, read for its report."""
 
 import json
+import operator
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -133,7 +134,7 @@ def _read(path: Path, model: type[FactsT], known_format: int) -> FactsT | None:
     text = read_text(path, limit=_JSON_BYTES)
     try:
         fields = json.loads(text)
-        if (found := fields["format"]) == known_format:
+        if (found := operator.index(fields["format"])) == known_format:
             return model.model_validate(fields)
     except ValidationError as errors:
         error = errors.errors()[0]
@@ -144,6 +145,6 @@ def _read(path: Path, model: type[FactsT], known_format: int) -> FactsT | None:
         cause = "it states no format"
     else:
         raise UsageError(
-            f"{path} has format {one_line(repr(found), 20)}, and this Tagma reads {known_format}. Upgrade it."
+            f"{path} has format {one_line(found, 20)}, and this Tagma reads {known_format}. Upgrade it."
         )
     raise UsageError(f"{path} is damaged ({one_line(cause, 200)}). {_REMEDY}")

@@ -35,8 +35,8 @@ def verdict_of(run: Run) -> Verdict:
             "wary", f"Unfinished {after}", "The run is still going, or was killed. It has no result yet."
         )
     headline, meaning = f"{summary.status.capitalize()} {after}", _MEANINGS.get(summary.status, "")
-    if summary.status in FAILED:
-        return Verdict("bad", headline, meaning)
+    if summary.status in FAILED or not meaning:
+        return Verdict("bad", headline, meaning or "This Tagma does not know that status.")
     if summary.certified is False:
         return Verdict("bad", f"{headline}, and NOT certified", "The limits may be exceeded.")
     if summary.certified:

@@ -55,8 +55,9 @@ def on_dask(cells: Sequence[Cell], scheduler: str) -> Finishing:
     except ImportError:
         raise UsageError("--scheduler needs the dask extra. Run: pip install distributed") from None
     dask: Any = distributed
-    # Dask logs with tracebacks what it also raises.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # Dask logs with tracebacks what it also raises, and gives these two loggers handlers of their own.
+    for chatter in map(logging.getLogger, ["distributed", "distributed.client"]):
+        chatter.handlers, chatter.propagate = [logging.NullHandler()], False
     address = one_line(scheduler, 200)
     try:
         client = dask.Client(scheduler, set_as_default=False)
@@ -65,12 +66,12 @@ def on_dask(cells: Sequence[Cell], scheduler: str) -> Finishing:
             f"no Dask scheduler answers at {address} ({one_line(error, 200)}). Check --scheduler."
         ) from None
     try:
-        if not client.nthreads():
-            log.warning(f"the scheduler at {address} has no workers yet. Waiting for some.")
         futures = client.map(
             run_on_worker, [cell.job for cell in cells], release=version("tagma"), pure=False
         )
         cell_of = dict(zip(futures, cells, strict=True))
+        if not client.nthreads():
+            log.warning(f"the scheduler at {address} has no workers yet. Waiting for some.")
         for future in dask.as_completed(futures, loop=client.loop):
             yield cell_of[future], _score(future)
     except (OSError, CancelledError):

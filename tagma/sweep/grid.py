@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from hashlib import file_digest, sha256
+from hashlib import sha256
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
@@ -144,5 +144,6 @@ def _content(path: Path) -> str:
     digest = sha256()
     for file in sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]:
         with opened(file) as stream:
-            digest.update(file_digest(stream, "sha256").digest())
+            while block := stream.read(2**20):
+                digest.update(block)
     return digest.hexdigest()

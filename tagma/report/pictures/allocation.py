@@ -5,12 +5,14 @@ from typing import Literal
 import numpy as np
 
 from tagma.report.charts import AMBER, BLUE, GREEN, INK, RED, SKY, Trace, chart
-from tagma.report.markup import Html, section
+from tagma.report.markup import Html, section, side_by_side
 from tagma.report.run import Run
 from tagma.report.scales import Axis
 from tagma_core.arrays import Array
 
 _LINES = 16
+# So few limits and prices fit side by side.
+_FEW = 8
 # More bars than this read better as a line.
 _BARS = 120
 
@@ -26,7 +28,10 @@ def _limits(run: Run) -> Html:
     places, timed = np.arange(float(limits.size)), run.facts.problem != "custom"
     slots = run.details.get("slots", np.empty(0))
     labels = [str(slot) for slot in slots.tolist()] if slots.shape == limits.shape else []
-    across = Axis("time slot" if timed else "limit", whole=True, labels=labels)
+    title, wide = "time slot" if timed else "limit", max(limits.size, prices.size) > _FEW
+    if len(days := {label.rpartition(" ")[0] for label in labels}) == 1 and (day := days.pop()):
+        title, labels = f"time on {day}", [label.rpartition(" ")[2] for label in labels]
+    across = Axis(title, whole=True, labels=labels)
 
     def load(name: str, label: str, colour: str, kind: Literal["bars", "steps"]) -> list[Trace]:
         return (
@@ -42,17 +47,16 @@ def _limits(run: Run) -> Html:
     traces = [
         *load("true_load", "true load", SKY, "bars"),
         *([] if twice else estimate),
-        *load("worst_case_load", "worst case, if liars hid the most they could", AMBER, "steps"),
+        *load("worst_case_load", "worst case under lies", AMBER, "steps"),
         Trace(places, limits, "limit", INK, "steps", dashed=True),
     ]
     unit = Axis("kW" if run.facts.problem == "charging" else "", from_zero=True)
     caption = "Only a local run knows the true load." if known else ""
     if equalities := int(run.numbers("equal", limits.size).astype(bool).sum()):
         caption += f" The last {equalities} must be met exactly."
-    loads = chart("Load against the limit", traces, across, unit, caption, wide=True, height=260)
-    return section(
-        "Load and prices", loads, _prices(prices, across if timed else Axis("coordinate", whole=True))
-    )
+    loads = chart("Load against the limit", traces, across, unit, caption, wide=wide, height=260)
+    priced = _prices(prices, across if timed else Axis("coordinate", whole=True), wide=wide)
+    return section("Load and prices", side_by_side([loads, priced]))
 
 
 def _network(run: Run) -> Html:
@@ -75,8 +79,8 @@ def _network(run: Run) -> Html:
     return section("Line loadings and prices", flows, prices)
 
 
-def _prices(prices: Array, across: Axis) -> Html:
+def _prices(prices: Array, across: Axis, *, wide: bool = True) -> Html:
     trace = Trace(
         np.arange(float(prices.size)), prices, "", GREEN, "bars" if prices.size <= _BARS else "steps"
     )
-    return chart("Price", [trace], across, Axis(from_zero=True), wide=True, height=170)
+    return chart("Price", [trace], across, Axis(from_zero=True), wide=wide, height=170 if wide else 260)

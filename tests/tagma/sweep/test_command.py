@@ -36,6 +36,8 @@ class Cost:
 def make(name):
     return Cost()
 """
+# Without a dashboard Dask still serves HTTP, and by default on every interface.
+LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 MNIST = [
     *("--vary", "attack.name=none,sign_flip,ipm,gaussian"),
     *("--vary", "protocol.aggregator=mean,median,trimmed_mean,krum,nnm+trimmed_mean"),
@@ -104,6 +106,11 @@ def test_an_interrupted_sweep_leaves_no_process_and_resumes(site, number):
     assert [row["status"] for row in table(site.out)] == ["completed"] * 2
 
 
+def start_scheduler(site):
+    process = site.start(sys.executable, "-m", "distributed.cli.dask_scheduler", "--port", "0", *LOOPBACK)
+    return process, process.wait_for(r"Scheduler at: +(\S+)")[1]
+
+
 @pytest.mark.skipif(find_spec("distributed") is None, reason="needs the dask extra")
 class TestOnDask:
     @pytest.fixture(scope="class")
@@ -111,10 +118,8 @@ class TestOnDask:
     def scheduler(tmp_path_factory):
         site = Site(tmp_path_factory.mktemp("dask"))
         try:
-            quiet = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-            head = site.start(sys.executable, "-m", "distributed.cli.dask_scheduler", "--port", "0", *quiet)
-            address = head.wait_for(r"Scheduler at: +(\S+)")[1]
-            worker = "-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads", "1", *quiet
+            _, address = start_scheduler(site)
+            worker = "-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads", "1", *LOOPBACK
             for process in [site.start(sys.executable, *worker, "--local-directory", ".") for _ in range(2)]:
                 process.wait_for("Registered to")
             sockets = [it for own in site.processes for it in psutil.Process(own.popen.pid).net_connections()]
@@ -141,6 +146,13 @@ class TestOnDask:
 
     def test_a_cell_that_kills_its_process_costs_the_cluster_nothing(self, site, scheduler):
         check_failures(site, "--scheduler", scheduler)
+
+    def test_a_scheduler_that_dies_is_one_line(self, site):
+        process, address = start_scheduler(site)
+        waiting = sweep(site, "1", "--scheduler", address)
+        waiting.wait_for("no workers yet")
+        process.kill()
+        assert "lost the Dask scheduler" in waiting.refusal(1)
 
     def test_a_scheduler_that_is_not_there_is_one_line(self, site, address):
         refused = sweep(
