@@ -92,8 +92,12 @@ def _refuse_above_the_limit(count: int) -> None:
 
 def _label(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key} = {_label(item)}" for key, item in value.items()) + "}"
+        return " ".join(_label(it) if key == "name" else f"{key}={_inner(it)}" for key, it in value.items())
     return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _inner(value: Any) -> str:
+    return f"{{{_label(value)}}}" if isinstance(value, Mapping) else _label(value)
 
 
 def cells_of(path: Path, fixed: Mapping[str, Any], axes: Axes) -> list[Cell]:

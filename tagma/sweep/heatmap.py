@@ -1,5 +1,6 @@
 """The picture of a sweep."""
 
+import textwrap
 import warnings
 from typing import BinaryIO
 
@@ -9,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from tagma.sweep.worst import Worst, WorstCases
+from tagma.sweep.worst import INCOMPLETE, Worst, WorstCases
 from tagma_core.errors import one_line
 
 # More would be unreadable, and the table has them all.
@@ -30,7 +31,7 @@ def draw(cases: WorstCases, file: BinaryIO) -> None:
 
 
 def _figure(cases: WorstCases) -> Figure:
-    columns = [one_line(column, 40) for column in cases.columns[:_COLUMNS]]
+    columns = [textwrap.fill(one_line(column, 80), 14) for column in cases.columns[:_COLUMNS]]
     rows = [(one_line(row, 60), [*it[: len(columns)], it[-1]]) for row, it in cases.rows[:_ROWS]]
     places = [*range(len(columns)), len(columns) + _GAP]
     scale = _scale([it.value for _, entries in rows for it in entries if it.value is not None])
@@ -46,10 +47,7 @@ def _figure(cases: WorstCases) -> Figure:
             weight = "bold" if across == places[-1] else "normal"
             axes.text(across, down, str(worst), color=ink, ha="center", va="center", weight=weight)
     axes.set(xlim=(-0.5, places[-1] + 0.5), ylim=(len(rows) - 0.5, -0.5), frame_on=False)
-    slanted = max(map(len, columns), default=0) > 13
-    axes.set_xticks(
-        places, [*columns, "worst case"], rotation=30 * slanted, ha="right" if slanted else "center"
-    )
+    axes.set_xticks(places, [*columns, "worst case"], fontsize=9)
     axes.get_xticklabels()[-1].set_fontweight("bold")
     axes.set_yticks(range(len(rows)), [row for row, _ in rows])
     axes.tick_params(length=0)
@@ -81,7 +79,7 @@ def _colours(worst: Worst, scale: Normalize, low_is_worse: bool) -> tuple[tuple[
 def _notes(cases: WorstCases) -> list[str]:
     notes = ["Darker is worse."]
     if any(it.incomplete and not it.word for _, entries in cases.rows for it in entries):
-        notes.append("* Some cells gave no figure, so the truth may be worse.")
+        notes.append(INCOMPLETE)
     if len(cases.rows) > _ROWS or len(cases.columns) > _COLUMNS:
         notes.append(f"At most the best {_ROWS} rows and the first {_COLUMNS} columns are drawn.")
     return notes

@@ -24,6 +24,7 @@ _TELLING = (
     "evicted",
     "rounds",
 )
+INCOMPLETE = "* Some cells gave no figure, so the truth may be worse."
 _WORSE_WHEN_LOW = frozenset({"accuracy", "delivered_kwh", "certified"})
 
 
