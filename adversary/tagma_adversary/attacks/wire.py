@@ -111,7 +111,7 @@ class Garbage(StreamAttack):
 
 
 class Flood(StreamAttack):
-    """Sends messages of the largest size allowed, as fast as they are taken. In memory the victim is silent."""
+    """Sends the largest messages allowed, as fast as they are taken. In memory the victim is silent."""
 
     def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
         tap.flood(step)

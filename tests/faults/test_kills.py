@@ -1,0 +1,100 @@
+import random
+import signal
+
+import numpy as np
+import pytest
+
+from tagma_core.families import FAMILY_OF
+from tagma_core.outcome import plain
+from tests.support import markets
+from tests.support.faults import (
+    MAKE,
+    assert_as_if_unbroken,
+    descent,
+    history,
+    hosted,
+    names,
+    sabotaged_server,
+)
+
+BALL = {"kind": "ball", "radius": 5}
+
+
+def custom(name, problem=None, **protocol):
+    return {
+        "agents": {"count": 5, "faulty": 1},
+        "problem": {"kind": "custom", "dimension": 3, **(problem or {})},
+        "protocol": {"name": name, "rounds": 40, **protocol},
+    }
+
+
+JOBS = {
+    "gd": custom("gd", momentum=0.9, aggregator="bucketing+median", dtype="float32"),
+    "nesterov": custom("nesterov"),
+    "fast_gradient": custom("fast_gradient", strong_convexity=0.1),
+    "pigs": custom("pigs", proxy=MAKE),
+    "extragradient": custom("extragradient", {"dual_dimension": 2, "domain": BALL, "dual_domain": BALL}),
+    "mirror_descent": custom("mirror_descent", {"domain": BALL}),
+    "primal_dual": markets.five_vehicles(1, name="primal_dual", step=0.05, tolerance=1e-10, rounds=40),
+    "admm": markets.five_vehicles(1, name="admm", window=9, tolerance=1e-10, rounds=40),
+}
+
+
+@pytest.mark.parametrize("protocol", FAMILY_OF)
+def test_kill_9_at_random_moments_changes_no_bit_and_no_line_of_the_history(protocol, site, address):
+    site.prepare(hosted(plain({**JOBS[protocol], "network": {"quorum": 5, "checkpoint_every": 3}})))
+    objective = f"{markets.__file__}:make" if FAMILY_OF[protocol] == "allocation" else MAKE
+    agents = site.agent("hub", address, "--objective", objective, "--out", "own", *names(*range(5)))
+    dice = random.Random(protocol)
+    for earliest in (4, 22):
+        fault = ["die_after_round", earliest + dice.randrange(10), dice.uniform(0, 0.005)]
+        server = sabotaged_server(site, fault, address)
+        assert server.wait() == -signal.SIGKILL, server.output
+    assert "resuming after round" in site.server(listen=address).succeeds().output
+    agents.succeeds()
+    for name, outcome in assert_as_if_unbroken(site, objective).items():
+        assert np.load(site.folder / "own" / name / "solution.npy").tobytes() == outcome.solution.tobytes()
+
+
+def test_a_run_survives_a_kill_during_a_save_at_its_end_and_of_its_agents(site, address):
+    site.prepare(descent())
+    arguments = ["--objective", MAKE, "--out", "own", *names(0, 1, 2)]
+    agents = site.agent("hub", address, *arguments)
+    assert sabotaged_server(site, ["die_in_save", 3], address).wait() == -signal.SIGKILL
+    assert (site.out / ".checkpoint.npz.partial").stat().st_size > 0
+    agents.kill()
+    agents = site.agent("hub", address, *arguments)
+    server = sabotaged_server(site, ["die_after", "pause"], address)
+    assert server.wait() == -signal.SIGKILL
+    assert "resuming after round 4" in server.output
+    assert sabotaged_server(site, ["die_after", "dismiss"], address).wait() == -signal.SIGKILL
+    agents.succeeds()
+    site.server("--set", "network.join_timeout=0.1", listen=address).succeeds()
+    assert_as_if_unbroken(site)
+
+
+def test_sigterm_and_ctrl_c_lose_no_round(site, address):
+    site.prepare(descent(network={"checkpoint_every": 10**6}, rounds=200))
+    agents = site.agent("hub", address, "--objective", MAKE, *names(0, 1, 2))
+    saved = []
+    for name in ("SIGTERM", "SIGINT"):
+        server = sabotaged_server(site, ["signal_after_round", len(saved) * 100 + 5, name], address)
+        refusal = server.refusal(code=1)
+        saved.append(len(history(site)))
+        assert f"stopped after round {saved[-1]}. The run is saved" in refusal
+    assert f"resuming after round {saved[0]}\n" in server.output
+    assert f"resuming after round {saved[1]}\n" in site.server(listen=address).succeeds().output
+    agents.succeeds()
+    assert_as_if_unbroken(site)
+
+
+def test_a_full_disk_stops_the_run_in_one_line_and_loses_nothing(site, address):
+    site.prepare(descent(rounds=80))
+    agents = site.agent("hub", address, "--objective", MAKE, *names(0, 1, 2))
+    assert "history.jsonl: cannot write" in sabotaged_server(site, ["fill_the_disk", 8000], address).refusal(1)
+    saved = (site.out / "checkpoint.npz").read_bytes()
+    assert "checkpoint.npz: cannot write" in sabotaged_server(site, ["fill_the_disk", 500], address).refusal(1)
+    assert (site.out / "checkpoint.npz").read_bytes() == saved
+    assert "resuming after round" in site.server(listen=address).succeeds().output
+    agents.succeeds()
+    assert_as_if_unbroken(site)
