@@ -1,0 +1,111 @@
+"""Jobs that minimise the worst honest cost: min over x of the largest Qᵢ(x)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from tagma_core.errors import UsageError
+from tagma_core.job.domains import Domain, Vector, convex_set
+from tagma_core.job.fields import Count, NonNegative, Positive
+from tagma_core.job.schema import Job, Local, Problem, Settings
+from tagma_core.sets import Ball, Box, ConvexSet
+
+# Dividing one cell takes up to 2d points of d numbers: a query of 16 MB at this size.
+MAX_DIMENSION = 1000
+# The coordinator keeps every point, and copies them each round. These are 160 MB.
+MAX_COORDINATES = 20_000_000
+# Enough to end a search that `rounds` would not, within seconds if the costs are cheap.
+USUAL_EVALUATIONS = 200_000
+
+
+class Custom(Problem):
+    dimension: int = Field(ge=1, le=MAX_DIMENSION, description="The length of x.")
+    domain: Domain = Field(description="Where to search: a box, a ball or the simplex.")
+
+
+class MeetingPlace(Problem):
+    dimension: int = Field(2, ge=1, le=MAX_DIMENSION, description="The number of coordinates of a place.")
+    domain: Domain | None = Field(None, description="Where they may meet. By default the box from 0 to 10.")
+
+
+class SearchSettings(Settings):
+    absolute_tolerance: NonNegative | None = Field(
+        None,
+        description="A certified gap that is always small enough. By default `tolerance`/10 times the "
+        "largest magnitude sampled, and only once the value is itself that near 0.",
+    )
+    evaluations: Count | None = Field(
+        None, description="The most points to ask about. By default 200,000, and fewer above 100 dimensions."
+    )
+    batch: int = Field(
+        1000, ge=1, le=10_000, description="The most points in one round, or 2·`dimension` if that is more."
+    )
+
+
+class DirectSettings(SearchSettings):
+    tolerance: NonNegative = Field(
+        1e-4,
+        description="ε: a cell is divided only if it might improve the value by this fraction. "
+        "With `lipschitz`, also the relative gap at which to stop.",
+    )
+    lipschitz: Positive | None = Field(
+        None, description="L, if known: no honest cost changes faster per unit of distance. Certifies a gap."
+    )
+
+
+class LipschitzSettings(SearchSettings):
+    tolerance: NonNegative = Field(1e-3, description="ε: stop at a gap of this fraction of the value.")
+    lipschitz: Positive = Field(description="L: no honest cost changes faster per unit of distance.")
+
+
+class MinMaxLocal(Local):
+    homes: list[Vector] | None = Field(
+        None, description="For `meeting_place`, where each agent starts, in roster order. By default random."
+    )
+
+
+class MinMaxJob(Job):
+    problems: ClassVar[Mapping[str, type[Problem]]] = {"meeting_place": MeetingPlace, "custom": Custom}
+    protocols: ClassVar[Mapping[str, type[Settings]]] = {
+        "direct": DirectSettings,
+        "lipschitz": LipschitzSettings,
+    }
+
+    problem: Custom | MeetingPlace
+    protocol: DirectSettings | LipschitzSettings
+    local: MinMaxLocal = MinMaxLocal()
+
+    @cached_property
+    def domain(self) -> ConvexSet:
+        given = self.problem.domain or Domain.model_validate({"lower": 0, "upper": 10})
+        return convex_set(given, self.problem.dimension)
+
+    @cached_property
+    def box(self) -> Box:
+        """The smallest box about the domain."""
+        domain, ones = self.domain, np.ones(self.problem.dimension)
+        if isinstance(domain, Ball):
+            return Box(-domain.radius * ones, domain.radius * ones)
+        return domain if isinstance(domain, Box) else Box(0 * ones, ones)
+
+    @property
+    def evaluations(self) -> int:
+        return self.protocol.evaluations or min(USUAL_EVALUATIONS, MAX_COORDINATES // self.problem.dimension)
+
+    def check(self) -> None:
+        super().check()
+        if self.evaluations > (most := MAX_COORDINATES // self.problem.dimension):
+            raise UsageError(
+                f"protocol.evaluations = {self.evaluations} is more than the {most} points "
+                "that the coordinator keeps in this dimension. Lower it."
+            )
+        _ = self.box
+
+    def public_settings(self) -> dict[str, Any]:
+        return {"dimension": self.problem.dimension}
+
+
+JOB = MinMaxJob
