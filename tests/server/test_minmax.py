@@ -86,7 +86,7 @@ def test_claim_5_holds_against_every_liar(name, attack, seed, faulty, rounds):
 @pytest.mark.parametrize("power", [1, 2])
 def test_lipschitz_stops_when_the_optimum_is_zero(scale, power):
     costs = [lambda x: scale * np.hypot(x[0] - 0.3, x[1] - 0.8) ** power]
-    keys = {"name": "lipschitz", "lipschitz": 2.2 * scale, "tolerance": 0.03, "rounds": 10**12}
+    keys = {"name": "lipschitz", "lipschitz": 2.2 * scale, "tolerance": 0.0028, "rounds": 10**12}
     summary = search(costs, [0, 0], [1, 1], **keys).summary
     assert summary["status"] == "converged"
     assert 0 <= summary["value"] <= summary["metrics"]["gap"] <= 3e-3 * scale

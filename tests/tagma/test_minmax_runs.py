@@ -25,7 +25,8 @@ def assert_same(result, expected):
 
 def test_the_lure_captures_the_plain_maximum_and_not_the_defence():
     # Three honest homes form an acute triangle on the circle of radius 5 about (4, 5). The rest are inside.
-    defended, plain = meet({"protocol.name": "lipschitz"}), meet({"agents.faulty": 0})
+    defended = meet({"protocol.name": "lipschitz", "protocol.tolerance": 1e-4})
+    plain = meet({"agents.faulty": 0})
     assert defended.solution == pytest.approx([4, 5], abs=0.02)
     assert defended.summary["metrics"]["worst_honest_cost"] == pytest.approx(5, abs=1e-3)
     assert plain.solution == pytest.approx([9, 1], abs=0.02)

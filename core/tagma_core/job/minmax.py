@@ -34,8 +34,8 @@ class MeetingPlace(Problem):
 class SearchSettings(Settings):
     absolute_tolerance: NonNegative | None = Field(
         None,
-        description="A certified gap that is always small enough. By default `tolerance`/10 times the "
-        "largest magnitude sampled, and only once the value is itself that near 0.",
+        description="A certified gap that is always small enough. By default `tolerance` times the "
+        "largest magnitude sampled, once the value is within a hundredth of that from 0.",
     )
     evaluations: Count | None = Field(
         None, description="The most points to ask about. By default 200,000, and fewer above 100 dimensions."

@@ -40,7 +40,8 @@ class State:
 def ranked(rows: Array, faulty: int) -> Array:
     """The (f+1)-th largest of each column. With 2f + 1 rows, it lies between two honest entries."""
     place = len(rows) - 1 - faulty
-    return np.partition(rows, place, axis=0)[place].copy()
+    entries: Array = np.partition(rows, place, axis=0)[place]
+    return entries
 
 
 class Search(Protocol[State]):
@@ -119,8 +120,8 @@ class Search(Protocol[State]):
         """The gap at which to stop. No relative gap is ever reached when the optimum is 0."""
         size, tolerance = abs(float(cells.values.min())), self.settings.tolerance
         if (absolute := self.settings.absolute_tolerance) is None:
-            negligible = tolerance / 10 * float(np.abs(cells.values).max())
-            absolute = negligible if size <= negligible else 0.0
+            negligible = tolerance * float(np.abs(cells.values).max())
+            absolute = negligible if size <= negligible / 100 else 0.0
         return max(tolerance * size, absolute)
 
     def _gap(self, cells: Cells) -> float:
