@@ -91,7 +91,9 @@ class Search(Protocol[State]):
         thin = cells.unheard > unheard
         doubted = np.flatnonzero(thin & (cells.values <= cells.values[~thin].min()))
         doubted = doubted[np.argsort(cells.values[doubted], kind="stable")][:room]
-        chosen = doubted[:0] if self._close_enough(cells) else self.promising(cells)[:room]
+        # One point cannot contradict L, and once L is contradicted the gap is no reason to stop.
+        settled = cells.values.size > 1 and self._certifies(state) and self._close_enough(cells)
+        chosen = doubted[:0] if settled else self.promising(cells)[:room]
         sides = self.sides(cells.cuts[chosen])
         fitting = sides.any(axis=1) & (2 * sides.sum(axis=1).cumsum() <= room - doubted.size)
         return replace(state, chosen=chosen[fitting], sides=sides[fitting], doubted=doubted)
