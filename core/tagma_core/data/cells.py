@@ -14,6 +14,6 @@ JOINT = "\x00"
 
 
 def folded(name: str) -> str:
-    """A name without the differences that people do not see as such: case, padding, "_" or "-" for a space."""
+    """A name without the differences that people overlook: case, padding, "_" or "-" for a space."""
     plain = unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "")
     return " ".join(plain.replace("_", " ").replace("-", " ").split()) or plain.strip()

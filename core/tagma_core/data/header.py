@@ -23,7 +23,7 @@ def is_data(cells: Sequence[str]) -> bool:
 
 
 def find_header(top: Sequence[Row], expect: Sequence[str]) -> int | None:
-    """The place in `top` of the row with most expected names, or else of the first that is as full as the data."""
+    """The place of the row with most expected names, or else of the first that is as full as the data."""
     filled = [sum(map(bool, cells)) for _, cells in top]
     hits = [named(cells, expect) for _, cells in top]
     if any(hits):

@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
@@ -20,7 +19,7 @@ from tagma_core.errors import UsageError, one_line
 # Bytes of arrays in one file: room for 500 million float64 numbers.
 LIMIT = 4 * 2**30
 # What zipfile and NumPy's header parser raise on damaged input.
-_DAMAGE = (
+DAMAGE = (
     ValueError,
     TypeError,
     LookupError,
@@ -41,7 +40,7 @@ def read_npy(path: Path, *, limit: int = LIMIT) -> NDArray[Any]:
         size = path.stat().st_size
         if size > limit:
             raise too_large(path, limit)
-        return _read_array(stream, size)
+        return read_array(stream, size)
 
 
 def read_npz(path: Path, *, limit: int = LIMIT) -> dict[str, NDArray[Any]]:
@@ -55,7 +54,7 @@ def read_npz(path: Path, *, limit: int = LIMIT) -> dict[str, NDArray[Any]]:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("it uses a compression that NumPy never writes")
             with archive.open(member) as content:
-                arrays[member.filename.removesuffix(".npy")] = _read_array(content, member.file_size)
+                arrays[member.filename.removesuffix(".npy")] = read_array(content, member.file_size)
         return arrays
 
 
@@ -69,13 +68,14 @@ def _reported(path: Path, kind: str) -> Iterator[None]:
         raise
     except MemoryError:
         raise UsageError(f"{path} does not fit in this machine's memory. Split it.") from None
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise UsageError(
             f"{path} is not a readable {kind} file ({one_line(error, 200)}). Save or copy it again."
         ) from None
 
 
-def _read_array(stream: IO[bytes], size: int) -> NDArray[Any]:
+def read_array(stream: IO[bytes], size: int) -> NDArray[Any]:
+    """The array in `size` bytes of the .npy format. Raises one of DAMAGE if they are anything else."""
     version = npy.read_magic(stream)
     shape, _, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:

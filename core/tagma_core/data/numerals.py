@@ -12,6 +12,7 @@ Mark = Literal[".", ","]
 # What spreadsheets, R, pandas and databases write where there is no value.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "\\n", "?", "-", "–", "—"})
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+_WIDE = str.maketrans("０１２３４５６７８９．，＋－−", "0123456789.,+--")
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -33,7 +34,7 @@ def parse_number(cell: str, mark: Mark) -> float | None:
         return float(cell[1:])
     if is_missing(cell):
         return math.nan
-    plain = _SPACES.sub("", cell).replace("−", "-").removeprefix("'")
+    plain = _SPACES.sub("", cell.translate(_WIDE)).removeprefix("'")
     percent = plain.endswith("%")
     plain = plain.removesuffix("%").rstrip()
     if not _PATTERNS[mark].fullmatch(plain):

@@ -21,7 +21,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 class Times(NamedTuple):
-    """Seconds on the clock as written, NaN where empty: since 1970 if `dated`, and otherwise since midnight."""
+    """Seconds on the clock as written, NaN where empty: since 1970 if `dated`, or else since midnight."""
 
     seconds: NDArray[np.float64]
     dated: bool
@@ -47,7 +47,7 @@ class Table:
         return tuple(self.blocks)
 
     def find(self, *aliases: str) -> str | None:
-        """The file's name for the first alias that it has, ignoring case, padding, and "_" or "-" for a space."""
+        """The column that the first fitting alias names, ignoring case, padding, and "_" or "-"."""
         for alias in aliases:
             if alias in self.blocks:
                 return alias
@@ -124,7 +124,7 @@ class Table:
     def _refuse_empty(self, values: NDArray[np.float64], column: str, kind: str) -> None:
         for row in np.flatnonzero(np.isnan(values))[:1]:
             raise UsageError(
-                f"{self.where(int(row), column)}: the cell is empty. Give {kind}, or remove the row."
+                f"{self.where(int(row), column)}: the cell has no value. Give {kind}, or remove the row."
             )
 
     def _plain_numbers(self, joined: str) -> NDArray[np.float64] | None:

@@ -25,7 +25,9 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # What other scripts look like when read as Windows-1252: unassigned bytes, runs of accents, signs in words.
-_NOT_WESTERN = re.compile(r"\ufffd|[À-ÿ]{4}|[£¥¹³¼¾¿¯ƒ†‡ˆ‰][^\W\d_]|[^\W\d_][£¥¼¾¿¯ƒˆ]|[^\x00-\x7f]{6}")
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[À-ÿ]{4}|[^\x00-\xff]{3}|[^\x00-\x7f]{6}|[£¥¹³¼¾¯ƒ†‡ˆ‰][^\W\d_]|[^\W\d_][£¥¼¾¿¯ƒˆ]|[a-z][ŠŒŽŸ]"
+)
 _BLOCK = 2**20
 
 
