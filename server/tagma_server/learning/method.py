@@ -34,6 +34,7 @@ class State(Generic[IterateT]):
     measured: int = -1
     gradients: int = 0
     just_measured: bool = False
+    overshot: bool = False
     diverged: bool = False
 
 
@@ -92,18 +93,27 @@ class GradientMethod(Protocol[State[IterateT]]):
         point, huge = self.probe(iterate), _HUGE[self.job.dtype]
         if not -huge < point.min() <= point.max() < huge:
             return replace(state, gradient=gradient, just_measured=False, diverged=True)
-        due = state.due
-        if due != NEVER and _overshot(state.gradient, gradient):
-            due = min(due, state.measured + 6)
-        return State(iterate, gradient, state.smoothness, due, state.measured, state.gradients + 1)
+        overshot = state.overshot or (state.due != NEVER and _overshot(state.gradient, gradient))
+        due = min(state.due, state.measured + 6) if overshot else state.due
+        return State(
+            iterate, gradient, state.smoothness, due, state.measured, state.gradients + 1, overshot=overshot
+        )
 
     def _measured(self, state: State[IterateT], reports: Reports) -> State[IterateT]:
-        estimates = np.sort(reports.rows[:, 0])
+        estimate = float(np.sort(reports.rows[:, 0])[-1 - reports.faulty])
+        if state.overshot:
+            # A step overshot, so the loss is more curved nearby than it is here.
+            estimate *= 2
         # The curvature here says little about the curvature a long step away, so L falls by stages.
-        smoothness = max(float(estimates[-1 - reports.faulty]), state.smoothness / 4, self.strong_convexity)
+        smoothness = max(estimate, state.smoothness / 4, self.strong_convexity)
         due = self.next_measurement(state.gradients)
         return replace(
-            state, smoothness=smoothness or 1.0, due=due, measured=state.gradients, just_measured=True
+            state,
+            smoothness=smoothness or 1.0,
+            due=due,
+            measured=state.gradients,
+            just_measured=True,
+            overshot=False,
         )
 
     def solution(self, state: State[IterateT]) -> Array:
