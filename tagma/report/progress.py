@@ -13,12 +13,12 @@ from tagma.report.wording import SHARES, duration, title_of
 # Runs by the label of their lines.
 Histories = Mapping[str, History]
 _FIRST = ("accuracy", "rmse", "gap", "excess_loss", "loss", "value")
-# The method's own settings as they adapt, which few readers need.
-_INNER = frozenset({"smoothness", "step", "evictions", "certified"})
+# The method's inner workings, which few readers need.
+_INNER = frozenset({"smoothness", "step", "evictions", "certified", "evaluations"})
 _LOGARITHMIC = frozenset(
     {"loss", "rmse", "gap", "excess_loss", "gradient_norm", "residual", "step", "smoothness"}
 )
-_COUNTS = frozenset({"believed", "evictions", "certified"})
+_COUNTS = frozenset({"believed", "evictions", "certified", "evaluations"})
 # In a longer run, what happens early would be lost on a linear axis.
 _LONG = 2000
 
@@ -47,9 +47,7 @@ def _over_rounds(key: str, histories: Histories, *, wide: bool) -> Html:
         if key in history.keys:
             colour, dashed = colour_of(place)
             traces.append(Trace(*history.series(key), label, colour, dashed=dashed))
-    rounds = Axis(
-        "round", log=key == "gap" or max(it.rounds for it in histories.values()) >= _LONG, whole=True
-    )
+    rounds = Axis("round", log=max(it.rounds for it in histories.values()) >= _LONG, whole=True)
     counts = key in _COUNTS
     values = Axis(log=key in _LOGARITHMIC, percent=key in SHARES, whole=counts, from_zero=counts)
     return chart(title_of(key), traces, rounds, values, wide=wide)

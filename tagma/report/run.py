@@ -59,6 +59,7 @@ class Summary(Facts):
     certified: bool | None = None
     estimator: str | None = None
     value: float | None = None
+    guarantee: str | None = None
     evicted: dict[str, Eviction] | None = None
 
 

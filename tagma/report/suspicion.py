@@ -43,7 +43,7 @@ class Standing:
         heard = np.maximum(np.isfinite(self.ratios).sum(axis=0), 1)
         self.far, very_far = ((self.ratios >= bound).sum(axis=0) / heard for bound in (FAR, _VERY_FAR))
         # A generator's report is not meant to be like a load's, so there it takes more.
-        self._unlike = run.family == "allocation"
+        self._unlike = run.family in ("allocation", "minmax")
         self._out = very_far > 0.5 if self._unlike else (self.far > 0.5) | (very_far >= 0.1)
         self.order: Indices = np.lexsort((-np.nan_to_num(self.typical, nan=-1), ~self._out))
         self.outliers = [self._names[agent] for agent in self.order if self._out[agent]]
@@ -64,7 +64,7 @@ class Standing:
             "A large distance is grounds for suspicion, and no proof. An honest agent with unusual data or "
             "needs stands out too, a forged uplink is not its owner's doing, and a careful liar stays close. "
             f"Each distance is a multiple of the median agent's in that round. From {FAR}× it counts as far.",
-            " Here each agent reports its own allocation, so honest ones differ." * self._unlike,
+            " Here each agent reports its own needs or costs, so honest ones differ." * self._unlike,
         )
         listed = [
             [self._names[agent], f"{self.far[agent]:.0%}", _times(self.typical[agent])]

@@ -9,7 +9,7 @@ from tagma.report.wording import counted, measured, title_of
 from tagma_core.outcome import FAILED
 
 _MEANINGS = {
-    "completed": "The run spent all its rounds.",
+    "completed": "The run went on to the end of its budget.",
     "converged": "The run met its tolerance.",
     "diverged": "There is no answer to act on.",
     "infeasible": "There is no answer to act on.",
@@ -44,6 +44,8 @@ def verdict_of(run: Run) -> Verdict:
         meaning = f"Every limit holds, provided that {_at_most(summary.faulty)} lied."
     elif run.family == "allocation":
         meaning += " Its estimator gives no certificate."
+    if summary.guarantee:
+        meaning += f" {summary.guarantee}"
     proven = summary.certified or summary.status == "converged"
     return Verdict("wary" if cautions(run) else "good" if proven else "plain", headline, meaning)
 

@@ -31,12 +31,15 @@ def draw(cases: WorstCases, file: BinaryIO) -> None:
 
 
 def _figure(cases: WorstCases) -> Figure:
-    columns = [textwrap.fill(one_line(column, 80), 14) for column in cases.columns[:_COLUMNS]]
+    columns = [
+        textwrap.fill(one_line(column, 80), 20, break_long_words=False) for column in cases.columns[:_COLUMNS]
+    ]
     rows = [(one_line(row, 60), [*it[: len(columns)], it[-1]]) for row, it in cases.rows[:_ROWS]]
     places = [*range(len(columns)), len(columns) + _GAP]
     scale = _scale([it.value for _, entries in rows for it in entries if it.value is not None])
 
-    figure = Figure(figsize=(1.15 * len(places), 0.46 * len(rows)))
+    longest = max((len(line) for column in columns for line in column.splitlines()), default=0)
+    figure = Figure(figsize=(max(1.15, 0.085 * longest) * len(places), 0.46 * len(rows)))
     axes = figure.add_axes((0, 0, 1, 1))
     for down, (_, entries) in enumerate(rows):
         for across, worst in zip(places, entries, strict=True):

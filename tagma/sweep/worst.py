@@ -15,6 +15,7 @@ Scored = Sequence[tuple[Cell, Score]]
 _TELLING = (
     "accuracy",
     "rmse",
+    "worst_honest_cost",
     "gap",
     "excess_loss",
     "true_overload",
@@ -40,7 +41,9 @@ def figure_names(scored: Scored) -> list[str]:
 
 def metric_of(scored: Scored, name: str | None, worst: str | None) -> Metric:
     known = figure_names(scored)
-    name = name or next(telling for telling in _TELLING if telling in known)
+    # A search's gap says how long it searched, and not what it found.
+    telling = [it for it in _TELLING if it in known and not (it == "gap" and "evaluations" in known)]
+    name = name or telling[0]
     if name not in known:
         raise UsageError(
             f"--metric: no run reported '{one_line(name, 80)}'. {suggest(name, known)} "

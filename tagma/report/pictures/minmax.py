@@ -27,7 +27,7 @@ def picture(run: Run) -> Html:
         charts = [_plane(points, values, best, first, wide=len(firsts) == 1) for first in firsts]
     reading = (
         f"The search tried {len(points):,} points. The value of each is the largest cost reported there, "
-        f"after setting aside the {run.facts.faulty:,} highest. So it bounds all but that many honest costs."
+        f"after setting aside the {run.facts.faulty:,} highest."
     )
     return section("Sampled points", note(reading), side_by_side(charts))
 

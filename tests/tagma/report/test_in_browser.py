@@ -26,6 +26,12 @@ FAMILIES = {
         {},
         "Load against the limit",
     ),
+    "minmax": (EXAMPLES / "meeting-place.toml", {}, "x[1] against x[0]"),
+    "line": (
+        {"agents": {"count": 3}, "problem": {"kind": "meeting_place", "dimension": 1}},
+        {"protocol.rounds": 8},
+        "Value at each point",
+    ),
     "network": ({"problem": {"kind": "power_network"}}, {}, "Flow as a share of the rating"),
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tagma
+from tests.support.processes import EXAMPLES
 from tests.support.run_folders import QUADRATICS, Page, drawn, made_up, real_run
 
 NAMES = [f"agent-{place}" for place in range(9)]
@@ -81,6 +82,11 @@ def test_the_verdict_says_whether_an_allocation_is_certified(tmp_path):
     assert ", and NOT certified" in unsafe.text
     assert "Every limit holds" not in unsafe.text
     assert ("div", {"class": "verdict bad"}) in unsafe.tags
+
+
+def test_a_search_states_its_guarantee(tmp_path):
+    page = report_of(tmp_path, EXAMPLES / "meeting-place.toml")
+    assert "bounds all but 1 of the honest costs, and not the worst one" in page.text
 
 
 def test_a_run_that_diverged_says_so_with_its_warning(tmp_path):

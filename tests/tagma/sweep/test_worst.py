@@ -64,6 +64,15 @@ def test_the_metric_and_its_direction_can_be_chosen():
         (QUADRATICS, "gradient_norm"),
         (EXAMPLES / "matrix-game.toml", "gap"),
         (EXAMPLES / "simplex-evictions.toml", "excess_loss"),
+        (EXAMPLES / "meeting-place.toml", "worst_honest_cost"),
+        (
+            {
+                **QUADRATICS,
+                "problem": {"kind": "custom", "dimension": 1, "domain": {"kind": "ball", "radius": 9}},
+                "protocol": {"name": "direct", "lipschitz": 99},
+            },
+            "value",
+        ),
         ({"agents": {"count": 4}, "problem": {"kind": "charging_study", "slots": 3}}, "true_overload"),
     ],
 )
