@@ -117,7 +117,9 @@ def main() -> None:
     if not options.rounds:
         return
     marks = [options.rounds * tenths // 10 for tenths in (1, 2, 5, 10)]
-    print(f"\n| Resident MB after round, d = 10 | {' | '.join(f'{mark:,}' for mark in marks)} | Last to first |")
+    print(
+        f"\n| Resident MB after round, d = 10 | {' | '.join(f'{mark:,}' for mark in marks)} | Last to first |"
+    )
     print("|---|" + "--:|" * (len(marks) + 1))
     for attacks in (["none", "none"], ["flood", "reconnect_storm"]):
         with running(attacks, 10) as run:

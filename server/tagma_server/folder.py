@@ -31,6 +31,11 @@ class RunFolder:
     def open(self, fresh: Checkpoint) -> Checkpoint:
         """The checkpoint to go on from: the folder's own, or `fresh`. Nothing is changed until `begin`."""
         make_folder(self.path)
+        if not self._overwrite and not self._history_path.exists():
+            if self._checkpoint_path.exists():
+                raise UsageError(f"{self._history_path} is missing. Restore it, or use a new --out.")
+            if self.has_result:
+                raise self.refusal("a run without its checkpoint")
         try:
             self._history = os.open(self._history_path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
         except OSError as error:

@@ -16,28 +16,7 @@ from tests.support.faults import (
     names,
     sabotaged_server,
 )
-
-BALL = {"kind": "ball", "radius": 5}
-
-
-def custom(name, problem=None, **protocol):
-    return {
-        "agents": {"count": 5, "faulty": 1},
-        "problem": {"kind": "custom", "dimension": 3, **(problem or {})},
-        "protocol": {"name": name, "rounds": 40, **protocol},
-    }
-
-
-JOBS = {
-    "gd": custom("gd", momentum=0.9, aggregator="bucketing+median", dtype="float32"),
-    "nesterov": custom("nesterov"),
-    "fast_gradient": custom("fast_gradient", strong_convexity=0.1),
-    "pigs": custom("pigs", proxy=MAKE),
-    "extragradient": custom("extragradient", {"dual_dimension": 2, "domain": BALL, "dual_domain": BALL}),
-    "mirror_descent": custom("mirror_descent", {"domain": BALL}),
-    "primal_dual": markets.five_vehicles(1, name="primal_dual", step=0.05, tolerance=1e-10, rounds=40),
-    "admm": markets.five_vehicles(1, name="admm", window=9, tolerance=1e-10, rounds=40),
-}
+from tests.support.small_jobs import JOBS
 
 
 @pytest.mark.parametrize("protocol", FAMILY_OF)
@@ -91,9 +70,13 @@ def test_sigterm_and_ctrl_c_lose_no_round(site, address):
 def test_a_full_disk_stops_the_run_in_one_line_and_loses_nothing(site, address):
     site.prepare(descent(rounds=80))
     agents = site.agent("hub", address, "--objective", MAKE, *names(0, 1, 2))
-    assert "history.jsonl: cannot write" in sabotaged_server(site, ["fill_the_disk", 8000], address).refusal(1)
+    assert "history.jsonl: cannot write" in sabotaged_server(site, ["fill_the_disk", 8000], address).refusal(
+        1
+    )
     saved = (site.out / "checkpoint.npz").read_bytes()
-    assert "checkpoint.npz: cannot write" in sabotaged_server(site, ["fill_the_disk", 500], address).refusal(1)
+    assert "checkpoint.npz: cannot write" in sabotaged_server(site, ["fill_the_disk", 500], address).refusal(
+        1
+    )
     assert (site.out / "checkpoint.npz").read_bytes() == saved
     assert "resuming after round" in site.server(listen=address).succeeds().output
     agents.succeeds()

@@ -97,7 +97,9 @@ def assert_as_if_unbroken(site, objective=MAKE):
     """The same bits, and the same history but for its timing. Returns the agents' outcomes."""
 
     def untimed(lines):
-        return [{**line, "seconds": 0, "attempts": 0, "ignored": {}} for line in json.loads(json.dumps(lines))]
+        return [
+            {**line, "seconds": 0, "attempts": 0, "ignored": {}} for line in json.loads(json.dumps(lines))
+        ]
 
     outcome, lines, own = unbroken(site, objective)
     assert np.load(site.out / "solution.npy").tobytes() == outcome.solution.tobytes()
