@@ -7,6 +7,7 @@ adversaries has one victim. Memory is the kernel's figure for the coordinator's 
 """
 
 import argparse
+import json
 import os
 import re
 import subprocess
@@ -17,6 +18,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import tomli_w
 
 from tagma_adversary.attacks.wire import ATTACKS
@@ -26,19 +28,22 @@ AGENTS = [f"agent-{index}" for index in range(7)]
 GATEWAYS = {"hub": AGENTS[:5], "mole-5": ["agent-5"], "mole-6": ["agent-6"]}
 OBJECTIVE = f"{Path(__file__).resolve().parents[1] / 'tests/support/quadratics.py'}:make"
 # Each attack goes on for at least so many rounds and seconds, since some need time to fill buffers.
-ATTACK_ROUNDS, ATTACK_SECONDS, ATTACK_DIMENSION = 500, 8.0, 10_000
+ATTACK_ROUNDS, ATTACK_SECONDS, ATTACK_DIMENSION = 200, 8.0, 10_000
+GRACE = 0.05
 
 
 class Run:
     """A coordinator that has more rounds to do than will be waited for."""
 
-    def __init__(self, folder: Path, stack: ExitStack, attacks: Sequence[str], dimension: int) -> None:
+    def __init__(
+        self, folder: Path, stack: ExitStack, attacks: Sequence[str], dimension: int, grace: float
+    ) -> None:
         self._folder, self._stack = folder, stack
         job = {
             "agents": {"names": AGENTS, "faulty": 2, "gateways": GATEWAYS},
             "problem": {"kind": "custom", "dimension": dimension},
             "protocol": {"name": "gd", "step": 0.5, "aggregator": "median", "rounds": 10**9},
-            "network": {"grace": 0.002},
+            "network": {"grace": grace},
         }
         (folder / "job.toml").write_text(tomli_w.dumps(job))
         issue_missing(folder, AGENTS, GATEWAYS)
@@ -53,7 +58,7 @@ class Run:
                 mole, "adversary", "job.toml", "--listen=127.0.0.1:0", f"--connect={address}", *changes
             )
             self._start(victim, *agent, f"--connect={self._address_of(mole, relay)}", f"--gateway={mole}")
-        self._history = stack.enter_context((folder / "out/history.jsonl").open("rb"))  # noqa: SIM115
+        self._history = stack.enter_context((folder / "out/history.jsonl").open("rb"))
         self._rounds = 0
 
     def reach(self, rounds: int) -> None:
@@ -62,6 +67,11 @@ class Run:
             return self._rounds >= rounds
 
         self._wait(reached, "server", self._server)
+
+    def milliseconds(self) -> list[float]:
+        """What each round took but the first, in which agents warm up."""
+        lines = (self._folder / "out/history.jsonl").read_bytes().splitlines()[1 : self._rounds]
+        return [1000 * json.loads(line)["seconds"] for line in lines]
 
     def megabytes(self, field: str) -> float:
         """VmRSS is the resident memory now, and VmHWM its peak."""
@@ -92,17 +102,19 @@ class Run:
 
 
 @contextmanager
-def running(attacks: Sequence[str], dimension: int) -> Iterator[Run]:
+def running(attacks: Sequence[str], dimension: int, grace: float) -> Iterator[Run]:
     with TemporaryDirectory() as folder, ExitStack() as stack:
-        yield Run(Path(folder), stack, attacks, dimension)
+        yield Run(Path(folder), stack, attacks, dimension, grace)
 
 
-def peak_under(attack: str) -> float:
-    with running([attack, attack], ATTACK_DIMENSION) as run:
+def under(attack: str) -> tuple[float, str]:
+    """The peak in megabytes, and the table's cells for the rounds' times."""
+    with running([attack, attack], ATTACK_DIMENSION, GRACE) as run:
         run.reach(1)
         time.sleep(ATTACK_SECONDS)
         run.reach(ATTACK_ROUNDS)
-        return run.megabytes("VmHWM")
+        times = np.percentile(run.milliseconds(), [50, 99, 100])
+        return run.megabytes("VmHWM"), " | ".join(f"{it:.0f}" for it in times)
 
 
 def main() -> None:
@@ -110,10 +122,13 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=50_000, help="of the long runs; 0 leaves them out")
     parser.add_argument("--attack", action="append", choices=ATTACKS, help="by default, all")
     options = parser.parse_args()
-    print(f"| Attack, d = {ATTACK_DIMENSION:,} | Peak, MB | Against the quiet run |\n|---|--:|--:|")
-    print(f"| none | {(quiet := peak_under('none')):.1f} | 1.00× |", flush=True)
+    title = f"Attack, d = {ATTACK_DIMENSION:,}, grace {1000 * GRACE:.0f} ms"
+    print(f"| {title} | Peak, MB | To the quiet run | Median round, ms | 99% | Longest |\n|---|" + "--:|" * 5)
+    quiet, times = under("none")
+    print(f"| none | {quiet:.1f} | 1.00× | {times} |", flush=True)
     for attack in options.attack or ATTACKS:
-        print(f"| `{attack}` | {(peak := peak_under(attack)):.1f} | {peak / quiet:.2f}× |", flush=True)
+        peak, times = under(attack)
+        print(f"| `{attack}` | {peak:.1f} | {peak / quiet:.2f}× | {times} |", flush=True)
     if not options.rounds:
         return
     marks = [options.rounds * tenths // 10 for tenths in (1, 2, 5, 10)]
@@ -122,7 +137,7 @@ def main() -> None:
     )
     print("|---|" + "--:|" * (len(marks) + 1))
     for attacks in (["none", "none"], ["flood", "reconnect_storm"]):
-        with running(attacks, 10) as run:
+        with running(attacks, 10, grace=0) as run:
             sizes = []
             for mark in marks:
                 run.reach(mark)

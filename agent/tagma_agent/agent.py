@@ -10,12 +10,16 @@ from tagma_core.queries import Call
 
 @dataclass
 class Past:
-    """An agent's memory before and after the last step it answered, and before the steps of checkpoints."""
+    """An agent's memory before and after the last step it answered, and before the steps of checkpoints.
+
+    `since` is the first step that it answered with this memory.
+    """
 
     step: int = -1
     before: Memory = field(default_factory=dict)
     after: Memory = field(default_factory=dict)
     snapshots: dict[int, Memory] = field(default_factory=dict)
+    since: int = -1
 
     def keep(self, steps: tuple[int, ...]) -> bool:
         """Hold snapshots for these steps and no others. Returns whether that changed anything."""
@@ -30,11 +34,14 @@ class Past:
 
     def rewound(self, step: int) -> "Past":
         """The past of an agent that is about to be asked `step` again. Empty if it cannot get there."""
+        # If it started afresh in a round that is being undone, the history must be told again.
+        if self.since >= step:
+            return Past()
         snapshots = {taken: memory for taken, memory in self.snapshots.items() if taken <= step}
         if self.step <= step:
-            return Past(self.step, self.before, self.after, snapshots)
+            return Past(self.step, self.before, self.after, snapshots, self.since)
         if step in snapshots:
-            return Past(step, snapshots[step], snapshots[step], snapshots)
+            return Past(step, snapshots[step], snapshots[step], snapshots, self.since)
         return Past()
 
 
@@ -57,6 +64,8 @@ class Agent:
         """The reply to a call. A repeated step gets the same reply, and the memory does not advance."""
         past = self._past
         if call.step != past.step:
+            if past.step < 0:
+                past.since = call.step
             past.step, past.before, self._reply = call.step, past.after, None
         if self._reply is None:
             self._reply, past.after = self.responder.respond(

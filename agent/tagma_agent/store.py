@@ -26,7 +26,10 @@ class Store:
 
     def save(self, run: str, launch: str, pasts: Mapping[str, Past], *, durable: bool) -> None:
         make_folder(self.folder)
-        agents = {name: [past.step, past.before, past.after, past.snapshots] for name, past in pasts.items()}
+        agents = {
+            name: [past.step, past.before, past.after, past.snapshots, past.since]
+            for name, past in pasts.items()
+        }
         tree = {"format": FORMAT, "launch": launch, "agents": agents}
         save_bundle(self._path(run, list(pasts)), tree, durable=durable)
 
@@ -41,12 +44,12 @@ class Store:
                 raise ValueError(f"it has format {tree['format']}, and this Tagma reads {FORMAT}")
             pasts = {}
             for name in names:
-                step, before, after, snapshots = tree["agents"][name]
+                step, before, after, snapshots, since = tree["agents"][name]
                 pasts[name] = Past(
-                    int(step), before, after, {int(at): kept for at, kept in snapshots.items()}
+                    int(step), before, after, {int(at): kept for at, kept in snapshots.items()}, int(since)
                 )
             return str(tree["launch"]), pasts
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
             raise UsageError(
                 f"{path} cannot be read ({one_line(error, 200)}). Move it away to start afresh."
             ) from None

@@ -190,6 +190,20 @@ def test_mangled_job_files(tmp_path):
     assert min(verdicts["refused"], verdicts["understood"]) > 100
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("seed =\xa03\n", r"which is 'seed =\\xa03'"),
+        ('[protocol]\nname = ""\n', "protocol.name: there is no ''"),
+        ('[local]\ndata = "C:\\new\\table.csv"\n', "has a control character. Write /"),
+    ],
+)
+def test_what_an_editor_hides_in_a_job_file_is_shown(text, cause, tmp_path):
+    (path := tmp_path / "job.toml").write_text(text, "utf-8")
+    with pytest.raises(UsageError, match=cause):
+        load_job(path)
+
+
 def repacked(data, dice):
     """An intact archive in which one array, or one entry of its JSON, is odd or missing."""
     arrays = dict(np.load(io.BytesIO(data)))

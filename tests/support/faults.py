@@ -74,7 +74,7 @@ def contents(folder):
 
 
 def unbroken(site, objective=MAKE):
-    """The run in the site's folder, done again in memory with its secret: outcome, history, agents' outcomes."""
+    """The site's run done again in memory, with its secret: outcome, history, and agents' outcomes."""
     from threadpoolctl import threadpool_limits
 
     from tagma.local.memory import MemoryTransport

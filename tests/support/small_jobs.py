@@ -3,7 +3,7 @@
 from tests.support import markets
 from tests.support.faults import MAKE
 
-BALL = {"kind": "ball", "radius": 5}
+BALL, BOX = {"kind": "ball", "radius": 5}, {"kind": "box", "lower": -1, "upper": 4}
 
 
 def custom(name, problem=None, **protocol):
@@ -21,6 +21,8 @@ JOBS = {
     "pigs": custom("pigs", proxy=MAKE),
     "extragradient": custom("extragradient", {"dual_dimension": 2, "domain": BALL, "dual_domain": BALL}),
     "mirror_descent": custom("mirror_descent", {"domain": BALL}),
+    "direct": custom("direct", {"domain": BOX}, batch=20, tolerance=0),
+    "lipschitz": custom("lipschitz", {"domain": BOX}, batch=20, tolerance=0, lipschitz=20),
     "primal_dual": markets.five_vehicles(1, name="primal_dual", step=0.05, tolerance=1e-10, rounds=40),
     "admm": markets.five_vehicles(1, name="admm", window=9, tolerance=1e-10, rounds=40),
 }

@@ -78,8 +78,8 @@ def validated(section: type[SectionT], given: object, key: str, folder: Path) ->
 
 
 def beside_the_job(path: str | Path, info: ValidationInfo) -> Path:
-    if "\0" in str(path):
-        raise ValueError("a path cannot hold a NUL character.")
+    if any(character < " " for character in str(path)):
+        raise ValueError(f"the path '{one_line(path, 80)}' has a control character. Write / in place of \\.")
     return Path(info.context or ".").absolute() / path
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -34,8 +35,14 @@ def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise UsageError(f"not valid TOML: {one_line(error, 200)}.") from None
+            raise UsageError(f"not valid TOML: {one_line(error, 200)}{_line_at(error, text)}.") from None
         return _parsed(tables, changes or {}, path)
+
+
+def _line_at(error: Exception, text: str) -> str:
+    """The line that a complaint is about. Escaping shows what an editor hides, such as a no-break space."""
+    number = re.search(r"\(at line (\d+),", str(error))
+    return f", which is '{one_line(text.split(chr(10))[int(number[1]) - 1], 80)}'" if number else ""
 
 
 def changed(job: JobT, changes: Mapping[str, Any]) -> JobT:
@@ -84,7 +91,7 @@ def _parsed(given: Mapping[str, Any], changes: Mapping[str, Any], source: Path |
             raise UsageError(f"{one_line(key, 80)}: unknown key. {suggest(str(key), Job.model_fields)}")
     problem, protocol = _table(tables, "problem"), _table(tables, "protocol")
     kind = str(problem.setdefault("kind", "logistic"))
-    name = str(protocol.get("name") or _usual_protocol(kind))
+    name = str(protocol["name"]) if protocol.get("name") is not None else _usual_protocol(kind)
     if name not in FAMILY_OF:
         raise UsageError(f"protocol.name: there is no '{one_line(name, 80)}'. {suggest(name, FAMILY_OF)}")
     family = job_class(FAMILY_OF[name])
