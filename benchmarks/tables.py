@@ -88,9 +88,8 @@ def main():
                 costs.append(cost(path))
             (seconds, peak), ratios = costs[1], costs[1] / costs[0]
             worst = max(worst, *ratios)
-            print(
-                f"| {kind} | {size:,} | {seconds:.2f} | {peak / 1e6:.0f} | {ratios[0]:.1f} | {ratios[1]:.1f} |"
-            )
+            figures = f"{seconds:.2f} | {peak / 1e6:.0f} | {ratios[0]:.1f} | {ratios[1]:.1f}"
+            print(f"| {kind} | {size:,} | {figures} |")
         with path.open("wb") as stream:
             stream.truncate(LIMIT + 1)
         print(f"\nOne byte past the limit: refused in {seconds_to_refuse(path):.4f} s")

@@ -1,6 +1,5 @@
 """Linear models. An agent's loss is the mean over its rows plus (l2/2)‖x‖², bias included."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,13 +78,6 @@ class LeastSquares:
 Model = Logistic | LeastSquares
 
 
-def model_of(kind: str, settings: Mapping[str, Any]) -> Model:
-    """The model that a briefing describes."""
-    if kind == "logistic":
-        return Logistic(settings["features"], settings["classes"])
-    return LeastSquares(settings["features"], settings["bias"])
-
-
 def rows_of(data: NamedArrays, source: object) -> tuple[Array, NDArray[Any]]:
     """The inputs `x` and the labels `y` of a data set, checked. Images are flattened."""
     if missing := [key for key in ("x", "y") if key not in data and key.upper() not in data]:
@@ -103,6 +95,18 @@ def rows_of(data: NamedArrays, source: object) -> tuple[Array, NDArray[Any]]:
     return np.ascontiguousarray(inputs.reshape(len(inputs), -1), dtype=np.float64), labels.ravel()
 
 
+def targets_of(model: Model, inputs: Array, labels: NDArray[Any], source: object) -> NDArray[Any]:
+    """The labels as the model takes them, provided that they and the inputs fit it."""
+    if inputs.shape[1] != model.features:
+        raise UsageError(
+            f"{source} has {inputs.shape[1]} features, and the job's model has {model.features}."
+        )
+    try:
+        return model.targets(labels)
+    except UsageError as error:
+        raise UsageError(f"{source}: {error}") from error
+
+
 class EmpiricalLoss:
     """A model's loss on some rows. With `batch_size`, each gradient is over a fresh sample of them."""
 
@@ -111,14 +115,7 @@ class EmpiricalLoss:
     ) -> None:
         self.model, self.l2, self.batch_size = model, l2, batch_size
         self.inputs, labels = rows_of(data, source)
-        if self.inputs.shape[1] != model.features:
-            raise UsageError(
-                f"{source} has {self.inputs.shape[1]} features, and the job's model has {model.features}."
-            )
-        try:
-            self.targets = model.targets(labels)
-        except UsageError as error:
-            raise UsageError(f"{source}: {error}") from error
+        self.targets = targets_of(model, self.inputs, labels, source)
 
     def value(self, point: Array) -> float:
         outputs = self.model.outputs(point, self.inputs)

@@ -20,7 +20,7 @@ _CLOCK = re.compile(
 _DOTTED_CLOCK = re.compile(r"(?<=\d\s)(\d\d?)\.(\d\d)(?:\.(\d\d))?$")
 _COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)(\d\d)?(?=z|[-+]|$))?(?!\d)")
 _EPOCH = date(1970, 1, 1)
-# Spreadsheets count days from the end of 1899. These are 1954 and 2119: other numbers are not taken for dates.
+# Spreadsheets count days from the end of 1899. These are 1954 and 2119: other numbers are no dates.
 _SERIAL_EPOCH, _SERIALS = 25569, (20_000, 80_000)
 DAY = 86_400
 

@@ -63,3 +63,18 @@ def read_labels(images: Path, count: int) -> NDArray[np.int64]:
             f"{found[0]} does not hold one whole number for each of {count:,} images. Use its pair."
         )
     return labels.astype(np.int64)
+
+
+def images_in(folder: Path) -> tuple[Path, Path | None]:
+    """A folder's file of training images, and its file of test images if it has one."""
+    files = [path for path in sorted(folder.iterdir()) if path.is_file() and is_idx(path)]
+    # A file may lie there both gzipped and not.
+    images = {path.name.removesuffix(".gz").lower(): path for path in files if _IMAGES.search(path.name)}
+    train = [path for name, path in images.items() if "train" in name]
+    test = [path for name, path in images.items() if "t10k" in name or "test" in name]
+    if len(train) != 1 or len(test) > 1:
+        raise UsageError(
+            f"{folder} is a folder, and not one with a single set of IDX files such as "
+            "train-images-idx3-ubyte. Name a file inside it."
+        )
+    return train[0], test[0] if test else None

@@ -1,12 +1,14 @@
 """Jobs that minimise the mean of the honest agents' losses."""
 
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import Field, PlainValidator, StrictInt, ValidationInfo, model_validator
 
-from tagma_core.errors import UsageError
+from tagma_core.data.cells import folded
+from tagma_core.errors import UsageError, suggest
 from tagma_core.job.domains import Domain, Start, convex_set
 from tagma_core.job.fields import (
     Code,
@@ -21,9 +23,12 @@ from tagma_core.job.fields import (
     beside_the_job,
 )
 from tagma_core.job.schema import AggregatingSettings, Job, Local, Problem, Settings
-from tagma_core.models import Model, model_of
+from tagma_core.learning.shape import Shape
 from tagma_core.queries import MAX_LENGTH
 from tagma_core.sets import ConvexSet
+
+MOST_CLASSES = 100_000
+_REMEDY = "Add it, or use the job that `tagma split` or `tagma init --data` writes."
 
 
 class LearningProblem(Problem):
@@ -35,44 +40,90 @@ class Custom(LearningProblem):
     dimension: Dimension = Field(description="The length of a point.")
 
 
+Column = Annotated[str, Field(min_length=1)]
+# As many as a table can have.
+Columns = Annotated[list[Column], Field(max_length=16_384)]
+Values = Annotated[list[StrictInt | str], Field(max_length=MOST_CLASSES)]
+_FILLED_IN = "`tagma run` and `tagma split` fill it in from the data."
+
+
 class LinearProblem(LearningProblem):
     l2: NonNegative = Field(0, description="Adds (l2/2)‖x‖² to every loss, bias included.")
-    features: Dimension | None = Field(
-        None, description="The number of features. `tagma run` and `tagma split` fill it in from the data."
+    features: Dimension | Annotated[Columns, Field(min_length=1)] | None = Field(
+        None, description=f"The number of features, or the names of a table's columns. {_FILLED_IN}"
+    )
+    label: Column | None = Field(
+        None,
+        description="The column to predict. By default `local.label`, or else the one that is no feature.",
+    )
+    categories: dict[Column, Values] = Field(
+        {}, description=f"For each column of text, its possible values. {_FILLED_IN} `[]` asks them to."
+    )
+    date_columns: Columns = Field([], description=f"The features that are dates or times. {_FILLED_IN}")
+    scaling: bool | None = Field(
+        None,
+        description="Spend the first round agreeing on each feature's centre and scale. "
+        "By default, when `features` are names.",
     )
     validation: JobData | None = Field(
         None, description="Rows that the coordinator holds to score the result."
     )
 
-    def shape(self) -> dict[str, Any]:
-        """The public description of the model."""
-        return {"features": self._known("features")}
+    @model_validator(mode="after")
+    def _each_listed_once(self) -> Self:
+        for key, listed in {
+            **dict(self),
+            **{f"categories.{k}": v for k, v in self.categories.items()},
+        }.items():
+            if isinstance(listed, list) and key != "start" and listed:
+                value, times = Counter(map(str, listed)).most_common(1)[0]
+                if times > 1:
+                    raise ValueError(f"{key} has {value!r} {times} times. List it once.")
+        return self
+
+    def public(self) -> dict[str, Any]:
+        """The description of the model that agents are told, and that is stored with it."""
+        features = self._known("features")
+        names = [] if isinstance(features, int) else features
+        for key, columns in (("categories", self.categories), ("date_columns", self.date_columns)):
+            for column in columns:
+                if column not in names:
+                    remedy = suggest(column, names[:50])
+                    raise UsageError(f"problem.{key}: {column!r} is not among problem.features. {remedy}")
+        for column, values in self.categories.items():
+            if not values:
+                raise UsageError(f"problem.categories lists no values for {column!r}. {_REMEDY}")
+        if self.label is not None and folded(self.label) in map(folded, names):
+            raise UsageError(f"the label {self.label!r} is also among problem.features. Remove it there.")
+        told = {"label": self.label, "categories": self.categories, "date_columns": self.date_columns}
+        scaling = bool(names) if self.scaling is None else self.scaling
+        return {"features": features, "scaling": scaling, **{key: it for key, it in told.items() if it}}
 
     def _known(self, key: str) -> Any:
         if getattr(self, key) is None:
-            raise UsageError(f"problem.{key} is missing. Add it, or use the job that `tagma split` writes.")
+            raise UsageError(f"problem.{key} is missing. {_REMEDY}")
         return getattr(self, key)
 
     @property
-    def model(self) -> Model:
-        return model_of(self.kind, self.shape())
+    def shape(self) -> Shape:
+        return Shape.of(self.kind, self.public())
 
 
 class LogisticProblem(LinearProblem):
     l2: NonNegative = Field(0.01, description="Adds (l2/2)‖x‖² to every loss, bias included.")
-    classes: Annotated[int, Field(ge=2, le=100_000)] | None = Field(
-        None, description="The number of classes. `tagma run` and `tagma split` fill it in from the data."
+    classes: Annotated[int, Field(ge=2, le=MOST_CLASSES)] | Annotated[Values, Field(min_length=2)] | None = (
+        Field(None, description=f"The classes, or their number if they are 0, 1, 2, …. {_FILLED_IN}")
     )
 
-    def shape(self) -> dict[str, Any]:
-        return {**super().shape(), "classes": self._known("classes")}
+    def public(self) -> dict[str, Any]:
+        return {**super().public(), "classes": self._known("classes")}
 
 
 class LeastSquaresProblem(LinearProblem):
     bias: bool = Field(True, description="Fit a constant term, which is the last coordinate.")
 
-    def shape(self) -> dict[str, Any]:
-        return {**super().shape(), "bias": self.bias}
+    def public(self) -> dict[str, Any]:
+        return {**super().public(), "bias": self.bias}
 
 
 class LearningSettings(AggregatingSettings):
@@ -118,8 +169,16 @@ def _as_data_set(given: object, info: ValidationInfo) -> str | Path:
 
 class LearningLocal(Local):
     data: Annotated[str | Path, PlainValidator(_as_data_set)] | None = Field(
-        None, description="`mnist`, or an `.npz` file with arrays `x` and `y`, to share among the agents."
+        None,
+        description="Rows to share among the agents: a table, an `.npz` file with arrays `x` and `y`, "
+        "a file of IDX images or a folder of them, or `mnist`.",
     )
+    label: Column | None = Field(None, description="The table's column to predict.")
+    ignore: Columns = Field([], description="The table's columns that are no features, such as an id.")
+    encoding: str | None = Field(None, description="The table's text encoding, where it does not show.")
+    decimal: Literal[".", ","] | None = Field(None, description="Its decimal mark, where it does not show.")
+    dates: Literal["dmy", "mdy"] | None = Field(None, description="Its order of day and month, likewise.")
+    sheet: str | None = Field(None, description="The workbook's sheet, if several hold tables.")
     split: Literal["iid", "dirichlet"] = Field("iid", description="How rows are shared among the agents.")
     concentration: Annotated[float, Field(ge=1e-3, le=1e9)] = Field(
         1, description="The Dirichlet parameter. The lower it is, the more the agents' classes differ."
@@ -153,7 +212,9 @@ class LearningJob(Job):
 
     @property
     def dimension(self) -> int:
-        return self.problem.dimension if isinstance(self.problem, Custom) else self.problem.model.dimension
+        return (
+            self.problem.dimension if isinstance(self.problem, Custom) else self.problem.shape.model.dimension
+        )
 
     @property
     def domain(self) -> ConvexSet:
@@ -170,13 +231,17 @@ class LearningJob(Job):
             raise UsageError(
                 f"protocol.momentum makes {name} unstable, since it delays gradients. Use gd, or remove it."
             )
+        own_code = self.local.objective or isinstance(getattr(self.protocol, "proxy", None), Code)
+        if own_code and isinstance(self.problem, LinearProblem) and self.problem.shape.scaling:
+            raise UsageError("an objective of your own cannot be scaled. Set problem.scaling = false.")
         _ = self.domain
 
     def public_settings(self) -> dict[str, Any]:
         settings = {"momentum": self.protocol.agent_momentum, "batch_size": self.protocol.batch_size}
         if isinstance(self.problem, Custom):
             return {**settings, "dimension": self.dimension}
-        return {**settings, **self.problem.shape(), "l2": self.problem.l2}
+        label = {"label": self.local.label} if self.local.label else {}
+        return {**settings, **label, **self.problem.public(), "l2": self.problem.l2}
 
 
 JOB = LearningJob

@@ -7,11 +7,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from tagma_core.arrays import Array, NamedArrays
-from tagma_core.data.npz import read_npz
+from tagma_core.arrays import Array
 from tagma_core.job.domains import starting_point
 from tagma_core.job.fields import Held
 from tagma_core.job.learning import LearningJob, LinearProblem
+from tagma_core.learning.files import read_rows
 from tagma_core.models import EmpiricalLoss
 from tagma_core.outcome import Outcome
 from tagma_core.queries import Query, curvature_at, gradient_at
@@ -144,12 +144,15 @@ class GradientMethod(Protocol[State[IterateT]]):
 
     def outcome(self, state: State[IterateT]) -> Outcome:
         metrics = {**self.scores(state), "gradient_norm": float(np.linalg.norm(state.gradient))}
+        problem, details = self.job.problem, {}
+        if isinstance(problem, LinearProblem):
+            details["model"] = {"kind": problem.kind, **problem.public()}
         if not state.diverged:
-            return Outcome(self.solution(state), metrics=metrics)
+            return Outcome(self.solution(state), metrics=metrics, details=details)
         warning = (
             "the iterates grew without bound. Use a robust aggregator, raise agents.faulty or lower the step."
         )
-        return Outcome(self.solution(state), "diverged", metrics, warnings=[warning])
+        return Outcome(self.solution(state), "diverged", metrics, details, [warning])
 
 
 def _overshot(before: Array, after: Array) -> bool:
@@ -160,5 +163,6 @@ def _overshot(before: Array, after: Array) -> bool:
 
 def held_loss(problem: LinearProblem, data: Any, key: str) -> EmpiricalLoss:
     """The loss on rows that the coordinator holds."""
-    arrays: NamedArrays = data.arrays if isinstance(data, Held) else read_npz(data)
-    return EmpiricalLoss(problem.model, arrays, key if isinstance(data, Held) else data, problem.l2)
+    shape = problem.shape
+    rows = data.arrays if isinstance(data, Held) else read_rows(data, shape, {})
+    return EmpiricalLoss(shape.model, {"x": shape.inputs(rows["x"]), "y": rows["y"]}, key, problem.l2)

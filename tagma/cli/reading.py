@@ -1,0 +1,28 @@
+"""Flags that settle what a table's file leaves open."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+
+class Mark(StrEnum):
+    POINT = "."
+    COMMA = ","
+
+
+class Order(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
+
+
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's text encoding, such as cp1250.")]
+Decimal = Annotated[Mark | None, Option(help="The table's decimal mark, where it does not show.")]
+Dates = Annotated[Order | None, Option(help="The table's order of day and month, where it does not show.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, if several hold tables.")]
+
+
+def reading(encoding: Encoding, decimal: Decimal, dates: Dates, sheet: Sheet) -> dict[str, str]:
+    """Those that were given, as keywords of `read_table`."""
+    given = {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet}
+    return {key: str(value) for key, value in given.items() if value is not None}
