@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tagma.api import run
     from tagma.result import Result
+    from tagma.trained import predict
     from tagma_core.aggregation import aggregate
     from tagma_core.errors import RunError, TagmaError, UsageError
 
-__all__ = ["Result", "RunError", "TagmaError", "UsageError", "aggregate", "run"]
+__all__ = ["Result", "RunError", "TagmaError", "UsageError", "aggregate", "predict", "run"]
 
 _HOME = {
     "Result": "tagma.result",
@@ -20,6 +21,7 @@ _HOME = {
     "TagmaError": "tagma_core.errors",
     "UsageError": "tagma_core.errors",
     "aggregate": "tagma_core.aggregation",
+    "predict": "tagma.trained",
     "run": "tagma.api",
 }
 

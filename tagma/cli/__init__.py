@@ -10,7 +10,20 @@ import typer
 
 from tagma_core.errors import TagmaError, UsageError, one_line
 
-COMMANDS = ("run", "certs", "split", "server", "agent", "adversary", "report", "sweep", "reproduce")
+COMMANDS = (
+    "init",
+    "check",
+    "run",
+    "predict",
+    "certs",
+    "split",
+    "server",
+    "agent",
+    "adversary",
+    "report",
+    "sweep",
+    "reproduce",
+)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,4 +1,4 @@
-"""Rows of the table files that give their cells types: Excel workbooks and Parquet."""
+"""Rows of the table files whose cells have types: Excel workbooks and Parquet. Also columns in memory."""
 
 import math
 import warnings
@@ -10,7 +10,12 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tagma_core.data.cells import JOINT, TYPED, Rows, folded
+from tagma_core.data.clock import Order
+from tagma_core.data.numerals import Mark
+from tagma_core.data.table import Table
 from tagma_core.data.text import opened, too_large
 from tagma_core.errors import UsageError, one_line, some, suggest
 
@@ -49,6 +54,20 @@ def parquet_rows(path: Path, *, limit: int, most_cells: int) -> Rows:
                 number += 1
                 if any(cells := [_cell(value) for value in values]):
                     yield number, cells
+
+
+def table_of(columns: Any, decimal: Mark | None, dates: Order | None) -> Table:
+    """The table in a dict of columns or a DataFrame. Its rows are numbered from 0."""
+    given = {str(name): np.asarray(column) for name, column in columns.items()}
+    shapes = {column.shape for column in given.values()}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        raise UsageError("the columns must be lists of one length, and not empty. Give a value for each row.")
+    blocks = {}
+    for name, column in given.items():
+        # tolist() would turn finer times into numbers.
+        values = column.astype("datetime64[s]") if column.dtype.kind == "M" else column
+        blocks[name] = [JOINT.join(map(_cell, values.tolist()))]
+    return Table(Path("rows"), blocks, range(shape[0]), None, decimal, dates)
 
 
 @contextmanager

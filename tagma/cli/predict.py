@@ -1,0 +1,54 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tagma.cli.reading import Dates, Decimal, Encoding, Sheet, reading
+from tagma_core.errors import UsageError, one_line
+
+
+def command(
+    run: Annotated[Path, Argument(metavar="RUN", help="The folder of a finished run.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="New rows: a table, .npz, .npy or IDX images.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The CSV file to write. By default, standard output.")
+    ] = None,
+    probabilities: Annotated[bool, Option("--probabilities", help="Add a column for each class.")] = False,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
+) -> None:
+    """Use a trained logistic or least-squares model on new rows."""
+    import numpy as np
+
+    from tagma.logs import log_to_stderr
+    from tagma.trained import trained
+    from tagma_core.data.csv_out import write_csv, write_rows
+    from tagma_core.learning.columns import labels
+
+    log_to_stderr("warning")
+    model = trained(run)
+    shape = model.shape
+    if probabilities and shape.kind != "logistic":
+        raise UsageError("a least_squares model gives no probabilities. Remove --probabilities.")
+    rows, table = model.read(file, reading(encoding, decimal, dates, sheet))
+    if out is not None and out.exists() and out.samefile(file):
+        raise UsageError(f"--out would replace {file}, which holds the rows. Name another file.")
+    outputs = model.outputs(rows)
+    header, columns = ["prediction"], [model.predictions(outputs).tolist()]
+    if probabilities:
+        header += [f"probability {value}" for value in shape.class_values]
+        columns += np.exp(outputs).T.tolist()
+    if out is None:
+        write_rows(sys.stdout, header, zip(*columns, strict=True))
+    else:
+        write_csv(out, header, zip(*columns, strict=True))
+    if table is not None and shape.label is not None and table.find(shape.label):
+        try:
+            scores = shape.model.scores(outputs, labels(table, shape))
+            note = ", ".join(f"{key} {value:.4g}" for key, value in scores.items()) + f" on {len(rows)} rows"
+        except UsageError as error:
+            note = f"not scored: {error}"
+        print(one_line(note), file=sys.stderr)

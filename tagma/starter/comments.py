@@ -1,0 +1,71 @@
+"""A job as TOML, with every key explained by its description in the schema."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import tomli_w
+
+from tagma_adversary.attacks import known_attacks
+from tagma_core.families import FAMILY_OF
+from tagma_core.job.fields import Section
+from tagma_core.job.loading import job_class
+from tagma_core.job.schema import Agents, Network
+
+_WIDTH = 100
+_INTRODUCTION = (
+    "A Tagma job. Validate it with `tagma check`, and try it on this machine with `tagma run`. "
+    "A key that is commented out shows its default, or … if it has no fixed one. Paths start from this file."
+)
+
+
+def commented(tables: Mapping[str, Any]) -> str:
+    name = tables["protocol"]["name"]
+    job = job_class(FAMILY_OF[name])
+    local = job.model_fields["local"].annotation
+    assert local is not None
+    attacks = sorted(key for key, attack in known_attacks().items() if FAMILY_OF[name] in attack.families)
+    sections: dict[str, tuple[type[Section], str]] = {
+        "agents": (Agents, ""),
+        "problem": (job.problems[tables["problem"]["kind"]], ""),
+        "protocol": (job.protocols[name], f"These solve this problem: {', '.join(job.protocols)}."),
+        "network": (Network, ""),
+        "local": (local, "How `tagma run` plays the agents. The coordinator ignores it."),
+    }
+    lines = [*_comment(_INTRODUCTION), "", *_comment(job.model_fields["seed"].description), "seed = 0"]
+    for table, (section, note) in sections.items():
+        lines += ["", *_comment(note), f"[{table}]", *_keys(section, tables.get(table, {}))]
+    lines += ["", *_comment(f"To test the defence, choose an attack: {', '.join(attacks)}.")]
+    return "\n".join([*lines, "[attack]", 'name = "none"', ""])
+
+
+def _keys(section: type[Section], given: Mapping[str, Any]) -> Iterator[str]:
+    """Those that are given come first."""
+    for key in sorted(section.model_fields, key=lambda key: key not in given):
+        field = section.model_fields[key]
+        yield from _comment(field.description)
+        if key in given:
+            yield f"{key} = {_value(given[key], wrap=True)}"
+        else:
+            yield f"# {key} = {'…' if field.default is None else _value(field.default)}"
+
+
+def _comment(text: str | None) -> list[str]:
+    return textwrap.wrap(text or "", _WIDTH, initial_indent="## ", subsequent_indent="## ")
+
+
+def _value(value: Any, *, wrap: bool = False) -> str:
+    """TOML for a value, with tables inline so that the keys after it stay in their own."""
+    if isinstance(value, Mapping):
+        pairs = (f"{_key(key)} = {_value(item)}" for key, item in value.items())
+        return f"{{ {', '.join(pairs)} }}" if value else "{}"
+    if isinstance(value, list):
+        items = [_value(item) for item in value]
+        if wrap and sum(map(len, items)) > _WIDTH - 20:
+            return "[\n" + "".join(f"    {item},\n" for item in items) + "]"
+        return f"[{', '.join(items)}]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
