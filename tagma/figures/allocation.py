@@ -138,7 +138,7 @@ def undefended(request: Request) -> Figure:
     _paths(left, seen[:, 2:], optimum[fleet.shown, _SHOWN], "(a) One vehicle, five slots", "power / 7 kW")
     _paths(middle, seen[:, :1], np.array([fleet.mean_cost(optimum)]), "(b) Objective", "mean cost")
     right.plot(np.arange(1, len(seen) + 1), seen[:, 1], color="tab:red")
-    right.set(title="(b) Constraint violation", xlabel="round", ylabel="true overload of the worst slot, %")
+    right.set(title="(c) Constraint violation", xlabel="round", ylabel="true overload of the worst slot, %")
     right.set_ylim(bottom=0)
     return figure
 
@@ -149,7 +149,8 @@ def static(request: Request) -> Figure:
     honest, near = fleet.count - fleet.share(0.2), fleet.optimum(0.2, 0.3)
 
     def job(liars: float, allowed: float, protocol: Tables) -> Tables:
-        attack = {"name": "constant", "value": 1e12, "victims": fleet.share(liars)}
+        # A lie outside the box gives itself away, so these stay at its edge.
+        attack = {"name": "over_report", "victims": fleet.share(liars)}
         return fleet.job({"estimator": "robust_mean", **protocol}, attack, allowed)
 
     result, seen = traced(

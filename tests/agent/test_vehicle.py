@@ -36,7 +36,7 @@ def test_an_agent_without_memory_does_not_take_its_first_answer_for_the_one_that
     own = vehicle(np.random.default_rng(0))
     bidder, arrays = Bidder(own, own.box), {"price": np.ones(6), "penalty": np.ones(6)}
     reply, memory = bidder.respond(
-        Query("response", 6, arrays, {"index": 7, "keep": 6, "regularization": 0}), {}, None
+        Query("response", 6, arrays, {"index": 7, "keep": 6, "vouch": 0, "regularization": 0}), {}, None
     )
     numbers = {"keep": 7, "certified": 1, "safe_corner": corner}
     outcome = bidder.conclude(Notice("converged", 9, np.ones(6), numbers), memory)

@@ -6,6 +6,7 @@ import numpy as np
 
 from tagma_agent.allocation.costs import Cost
 from tagma_agent.responder import Dice, Memory, Responder, unanswerable
+from tagma_core.allocation import FORGOTTEN
 from tagma_core.arrays import Array
 from tagma_core.objectives import ObjectiveError
 from tagma_core.outcome import Outcome, Sheet
@@ -17,7 +18,8 @@ from tagma_core.sets import Box
 class Bidder(Responder):
     """Its memory has the `latest` allocation and the `kept` one, with the numbers of their prices in `marks`.
 
-    A price may be asked in several rounds, and gets the same bits each time.
+    An agent that began in mid-run can vouch for no price up to the one numbered `since`, for it may have
+    answered otherwise before it lost its memory. A price that is asked again gets the same bits.
     """
 
     cost: Cost
@@ -47,11 +49,11 @@ class Bidder(Responder):
         if not np.isfinite(latest).all():
             raise ObjectiveError("gradient() returned NaN or infinity inside the feasible set")
         after = {"latest": latest, "marks": np.array([numbers["index"], numbers["keep"]])}
+        after["since"] = memory.get("since", np.array(numbers["index"] or -1))
         if (kept := _reported(memory, numbers["keep"])) is not None:
             after["kept"] = kept
-        if not memory and numbers["index"]:
-            # Before it lost its memory, this agent may have given another answer to this very price.
-            after["unsure"] = np.array(True)
+        if numbers["vouch"] and numbers["keep"] <= after["since"]:
+            return np.full_like(latest, FORGOTTEN), after
         return latest, after
 
     def _stiffness(self, dice: Dice) -> Array:
@@ -99,8 +101,6 @@ class Bidder(Responder):
 
 def _reported(memory: Memory, index: float) -> Array | None:
     """What this agent reported for the price with this number, if it still knows."""
-    if not memory or index not in memory["marks"]:
+    if not memory or index not in memory["marks"] or index <= memory["since"]:
         return None
-    if index == memory["marks"][0]:
-        return None if "unsure" in memory else memory["latest"]
-    return memory.get("kept")
+    return memory["latest"] if index == memory["marks"][0] else memory.get("kept")

@@ -41,7 +41,8 @@ class Case:
             raise UsageError(
                 f"{where} is neither model 1 with n points nor model 2 with n terms. Correct it."
             )
-        terms = np.array(numbers[: int(needed)])
+        terms: Array = np.array(numbers[: int(needed)])
+        slopes: Array
         if model == 2:
             outputs = np.linspace(self.gen[generator, 9], self.gen[generator, 8], 33)
             cost, slopes = {"polynomial": terms}, np.polyval(np.polyder(np.append(0.0, terms)), outputs)

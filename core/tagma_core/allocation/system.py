@@ -92,7 +92,7 @@ class System:
         For a row it is Σ a·rᵢ plus the f largest of Mᵢ − a·rᵢ, where a·rᵢ = Mᵢ for an unknown agent.
         """
         shares = np.where(known[:, None], reports @ self.a.T, self.most)
-        rows = shares.sum(axis=0) + sum_of_largest(self.most - shares, faulty)
+        rows: Array = shares.sum(axis=0) + sum_of_largest(self.most - shares, faulty)
         if not self.curves:
             return rows
         points = np.where(known[:, None], reports, self.centre)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tagma_core.allocation import FORGOTTEN
 from tagma_core.arrays import Array
 from tagma_core.job.allocation import AllocationJob
 from tagma_core.outcome import Outcome
@@ -83,6 +84,7 @@ class Market(Protocol[State]):
         numbers = {
             "index": state.last.index + 1,
             "keep": self._chosen(state).index,
+            "vouch": self._needs_memory(state),
             "regularization": self.job.protocol.regularization * self.system.unit,
         }
         arrays = {"price": state.prices.price, "penalty": state.prices.penalty.values}
@@ -91,6 +93,9 @@ class Market(Protocol[State]):
     def update(self, state: State, reports: Reports) -> State:
         if not state.stiffness.any():
             return self._measured(state, reports)
+        if self._needs_memory(state) and (forgotten := (reports.vectors == FORGOTTEN).all(axis=1)).any():
+            state = replace(state, best=replace(state.best, certified=False, gap=np.inf))
+            reports = replace(reports, present=reports.present & ~forgotten)
         state, seen = self._heard(state, reports)
         if seen is None:
             return state
@@ -99,6 +104,10 @@ class Market(Protocol[State]):
         if not self.job.dynamic:
             doubts = Doubts(reports.faulty, seen.known & (reports.vectors != seen.allocations).any(axis=1))
         return (self._probed if state.watch.asking else self._priced)(state, seen, doubts)
+
+    def _needs_memory(self, state: State) -> bool:
+        """Whether the fallback is void if an agent forgets its part and has no safe corner to hold."""
+        return state.best.certified and not self.system.safe_corner
 
     def _measured(self, state: State, reports: Reports) -> State:
         """A dynamic attack may forge every reply of one round, so it takes a median over several."""

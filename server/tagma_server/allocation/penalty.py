@@ -54,8 +54,8 @@ def stiffness_of(system: System, told: Array, faulty: int) -> Array:
     told, widths = np.where((told > 0) & (system.widths > 0), told, np.inf), system.widths.max(axis=0)
     counts = np.isfinite(told).sum(axis=0)
     if not counts.any():
-        return np.ones_like(widths)
-    stiffness = np.full_like(widths, _lower_median(told[np.isfinite(told)]))
+        return np.ones(widths.size)
+    stiffness: Array = np.full(widths.size, _lower_median(told[np.isfinite(told)]))
     if system.mixed:
         own = np.sort(told, axis=0)[np.maximum(counts - 1, 0) // 2, np.arange(widths.size)]
         # Where too few have spoken, crossing the box is taken to cost as much as it does elsewhere.

@@ -19,7 +19,7 @@ class Explicit(Pricing):
 
     def multipliers(self, prices: Prices, excess: Array, slopes: Array, leak: float) -> Array:
         step = self.system.unit**2 / prices.penalty.values[0]
-        moved = prices.multipliers + step * (excess - leak * prices.multipliers)
+        moved: Array = prices.multipliers + step * (excess - leak * prices.multipliers)
         return np.where(self.system.equal, moved, np.maximum(moved, 0))
 
     def next(self, prices: Prices, multipliers: Array, step: Step, motion: Motion) -> Prices:

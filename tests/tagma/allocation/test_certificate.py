@@ -128,19 +128,36 @@ def test_agents_fall_back_on_exactly_what_they_reported_in_the_best_certified_ro
     assert 17 < result.allocations[:4].sum() + 10 <= 25
 
 
-def test_an_agent_that_lost_its_record_of_that_round_draws_its_least(monkeypatch):
-    kept = solve(FALLING_BACK, [Quadratic(10)] * 5).allocations
+def forget_at(monkeypatch, step):
     answer = Host.answer
 
     def forgetting(host, call):
-        if call.step == 41:
+        if call.step == step:
             host.agents[0].past = Past()
         return answer(host, call)
 
     monkeypatch.setattr(Host, "answer", forgetting)
+
+
+def test_an_agent_that_lost_its_record_of_that_round_draws_its_least(monkeypatch):
+    kept = solve(FALLING_BACK, [Quadratic(10)] * 5).allocations
+    forget_at(monkeypatch, 41)
     result = solve(FALLING_BACK, [Quadratic(10)] * 5)
     assert result.summary["certified"] is True
     assert result.allocations.ravel().tolist() == [0, *kept[1:, 0]]
+
+
+def test_where_no_corner_is_safe_that_loss_withdraws_the_certificate_until_a_new_one_is_earned(monkeypatch):
+    def run(rounds):
+        changes = {"problem.constraints": {"a": [[1], [-1]], "b": [25, -5]}, "protocol.rounds": rounds}
+        return solve(FALLING_BACK, [Quadratic(10)] * 5, changes=changes)
+
+    assert run(42).summary["certified"] is True
+    forget_at(monkeypatch, 41)
+    assert run(42).summary["certified"] is False
+    later = run(500)
+    assert (later.summary["status"], later.summary["certified"]) == ("converged", True)
+    np.testing.assert_allclose(later.allocations, 3.75, atol=0.005)
 
 
 def test_an_absent_agent_is_not_free_capacity():
