@@ -22,7 +22,7 @@ def main(aggregator="nnm+trimmed_mean"):
     test, train = np.split(np.random.default_rng(0).permutation(len(labels)), [1000])
 
     torch.manual_seed(0)
-    network = nn.Sequential(nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
+    network = nn.Sequential(nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
     objectives = [
         tagma.torch.Objective(network, nn.CrossEntropyLoss(), (images[share], labels[share]))
         for share in np.array_split(train, AGENTS)
@@ -30,10 +30,15 @@ def main(aggregator="nnm+trimmed_mean"):
     job = {
         "agents": {"count": AGENTS, "faulty": 1},
         "problem": tagma.torch.problem(network),
-        "protocol": {"rounds": 80, "step": 0.2, "aggregator": aggregator, "dtype": "float32"},
+        "protocol": {"rounds": 100, "step": 0.3, "aggregator": aggregator, "dtype": "float32"},
         "attack": {"name": "sign_flip", "scale": 10},
     }
-    result = tagma.run(job, objectives)
+    try:
+        result = tagma.run(job, objectives)
+    except tagma.RunError as error:
+        # Without a defence the weights grow until no agent has a finite gradient.
+        print(f"{aggregator}: {error}")
+        return
 
     tagma.torch.load(network, result.solution)
     accuracy = (network(images[test]).argmax(dim=1) == labels[test]).float().mean()

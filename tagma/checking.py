@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def check_data(job: Job, path: Path, names: Sequence[str], reading: Mapping[str,
     with blaming(job.source):
         job.check()
         briefing = job.briefing()
-    source = from_file(path, reading)
+    source, briefing = from_file(path), replace(briefing, settings={**briefing.settings, **reading})
     yield from _about(job)
     for name in _named(job, names, path):
         objective = source(briefing, name)

@@ -41,7 +41,7 @@ def load(module: torch.nn.Module, solution: Array) -> None:
     sizes = [parameter.numel() for parameter in parameters]
     if point.shape != (sum(sizes),):
         raise UsageError(
-            f"the point has shape {tuple(point.shape)}, and the module has {sum(sizes)} trainable parameters. "
+            f"the point has shape {tuple(point.shape)}, for {sum(sizes)} trainable parameters. "
             "Use the module that the job was made for."
         )
     with torch.no_grad():
@@ -124,7 +124,7 @@ class Objective:
             yield self._loss(outputs, self._placed(targets)) * (len(chunk) / len(rows))
 
     def _placed(self, batch: Any) -> Any:
-        """A tensor on the module's device, and in its precision: NumPy's is float64, and PyTorch's float32."""
+        """A tensor on the module's device and in its precision, which NumPy's seldom is."""
         if not isinstance(batch, torch.Tensor):
             return batch
         like = self._parameters[0]

@@ -71,7 +71,7 @@ def agreed(summaries: Array, faulty: int, shape: Shape) -> Scaling:
 
     centre = trimmed(means)[0] if shape.bias else np.zeros(shape.columns)
     with np.errstate(over="ignore"):
-        deviations = np.minimum(np.hypot(spreads, means - centre), np.finfo(np.float64).max / 2)
+        deviations = np.minimum(np.hypot(spreads, means - centre), np.finfo(np.float64).max)
     scale = np.hypot(*trimmed(deviations))
     # What is left of a constant column is rounding, which must not be magnified into a feature.
     scale[scale <= 16 * np.finfo(summaries.dtype).eps * np.abs(centre)] = 0

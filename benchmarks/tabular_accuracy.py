@@ -1,0 +1,59 @@
+"""Training on raw tables under attack, against central scaled logistic regression on the same rows.
+
+Run as: python benchmarks/tabular_accuracy.py
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from sklearn import datasets
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import tagma
+from tagma.stages import stage_of
+from tagma_core.data.csv_out import write_csv
+from tagma_core.job.loading import load_job
+
+FLIP = {"attack": {"name": "sign_flip", "scale": 100}}
+DEFENDED = {"Sign flip ×100": FLIP, "ALIE": {"attack.name": "alie"}, "IPM": {"attack.name": "ipm"}}
+WEAKENED = {
+    "Sign flip, no scaling": {**FLIP, "problem.scaling": False},
+    "Sign flip, `mean`": {**FLIP, "protocol.aggregator": "mean"},
+}
+
+
+def scores(path, seed):
+    job = {
+        "seed": seed,
+        "agents": {"count": 7, "faulty": 1},
+        "protocol": {"rounds": 50},
+        "local": {"data": path, "label": "kind"},
+    }
+    stage = stage_of(load_job(job))
+    x, y = (np.concatenate([rows[key] for rows in stage.private.values()]) for key in "xy")
+    test = stage.job.problem.validation.arrays
+    central = make_pipeline(StandardScaler(), LogisticRegression()).fit(x, y).score(test["x"], test["y"])
+    runs = (tagma.run(job, transport="memory", changes=it) for it in (DEFENDED | WEAKENED).values())
+    return [central, *(run.summary["metrics"]["accuracy"] for run in runs)]
+
+
+def main():
+    titles, worst = ["Data", "Central", *DEFENDED, *WEAKENED], 0
+    print(f"| {' | '.join(titles)} |\n" + "|---" * len(titles) + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, load in {"Breast cancer": datasets.load_breast_cancer, "Wine": datasets.load_wine}.items():
+            data, path = load(), Path(folder) / "raw.csv"
+            rows = zip(*data.data.T.tolist(), data.target_names[data.target], strict=True)
+            write_csv(path, [*data.feature_names, "kind"], rows)
+            means = np.mean([scores(path, seed) for seed in range(5)], axis=0)
+            print(f"| {name} | {' | '.join(f'{mean:.1%}' for mean in means)} |")
+            worst = max(worst, means[0] - means[1 : 1 + len(DEFENDED)].min())
+    return bool(worst > 0.03)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
