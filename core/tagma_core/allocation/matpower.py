@@ -41,11 +41,12 @@ class Case:
             raise UsageError(
                 f"{where} is neither model 1 with n points nor model 2 with n terms. Correct it."
             )
-        terms: Array = np.array(numbers[: int(needed)])
+        terms: Array = self.gencost[generator, 4 : 4 + int(needed)]
         slopes: Array
         if model == 2:
+            derivative: Array = np.polyder(np.append(0.0, terms)).astype(np.float64)
             outputs = np.linspace(self.gen[generator, 9], self.gen[generator, 8], 33)
-            cost, slopes = {"polynomial": terms}, np.polyval(np.polyder(np.append(0.0, terms)), outputs)
+            cost, slopes = {"polynomial": terms}, np.polyval(derivative, outputs)
         else:
             points = terms.reshape(-1, 2)
             if (np.diff(points[:, 0]) <= 0).any():

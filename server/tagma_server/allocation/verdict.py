@@ -34,7 +34,9 @@ def verdict(job: AllocationJob, status: str, chosen: Standing, prices: Array) ->
         warnings.append(_uncertified(job, loads["worst_case_load"], chosen))
     if status == "completed":
         held = (
-            "the best certified round" if job.estimator == "worst_case" and chosen.certified else "the last"
+            "the best certified round"
+            if job.estimator == "worst_case" and chosen.certified
+            else "the last price"
         )
         warnings.append(
             f"The rounds ran out before the prices settled, and the allocations are those of {held}. "
