@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 import grpc
 
@@ -72,7 +73,8 @@ class Relay:
         pump = asyncio.create_task(tap.pump())
         up, down = asyncio.create_task(self._up(context, tap)), asyncio.create_task(self._down(context, tap))
         try:
-            await asyncio.wait([up, down, tap.seized], return_when=asyncio.FIRST_COMPLETED)
+            ends: list[asyncio.Future[Any]] = [up, down, tap.seized]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             if tap.seized.done():
                 down.cancel()
                 await self._abuse(tap, hello, up)

@@ -21,11 +21,14 @@ from tests.support.small_jobs import JOBS
 
 @pytest.mark.parametrize("protocol", FAMILY_OF)
 def test_kill_9_at_random_moments_changes_no_bit_and_no_line_of_the_history(protocol, site, address):
-    site.prepare(hosted(plain({**JOBS[protocol], "network": {"quorum": 5, "checkpoint_every": 3}})))
+    site.prepare(hosted(plain({**JOBS[protocol], "network": {"quorum": 5, "checkpoint_every": 5}})))
     objective = f"{markets.__file__}:make" if FAMILY_OF[protocol] == "allocation" else MAKE
-    agents = site.agent("hub", address, "--objective", objective, "--out", "own", *names(*range(5)))
-    dice = random.Random(protocol)
+    dice, agents = random.Random(protocol), None
     for earliest in (4, 22):
+        # The agents go back from their folder after the first kill, and from their memory after the second.
+        if agents:
+            agents.kill()
+        agents = site.agent("hub", address, "--objective", objective, "--out", "own", *names(*range(5)))
         fault = ["die_after_round", earliest + dice.randrange(10), dice.uniform(0, 0.005)]
         server = sabotaged_server(site, fault, address)
         assert server.wait() == -signal.SIGKILL, server.output

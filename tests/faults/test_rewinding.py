@@ -1,4 +1,4 @@
-"""An agent's state through any order of rounds, checkpoints and crashes, against a ledger of what was kept."""
+"""An agent's state through any order of rounds, checkpoints and crashes, against the rounds that stand."""
 
 import random
 

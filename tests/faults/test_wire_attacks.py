@@ -44,7 +44,7 @@ SIGNS = {
     "silence": lambda seen: seen["silent"] >= 80,
     "late": lambda seen: seen["late"] >= 4,
     "replay": lambda seen: seen["late"] >= 20 and seen["silent"] >= 78,
-    "duplicate": lambda seen: seen["duplicate"] + seen["late"] >= 40,
+    "duplicate": lambda seen: seen["duplicate"] >= 20,
     "wrong_length": lambda seen: seen["wrong length"] >= 20,
     "oversize": lambda seen: seen["joined"] >= 5,
     "garbage": lambda seen: seen["malformed"] >= 4,

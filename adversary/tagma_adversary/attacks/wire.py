@@ -68,8 +68,9 @@ class Duplicate(WireAttack):
         return scene.own
 
     def strike(self, tap: "Tap", step: int, replies: Replies, job: Job) -> None:
-        lies = {place: np.full_like(reply, 1e6) for place, reply in replies.items()}
-        tap.send([*tap.messages(step, replies), *tap.messages(step, lies)])
+        for place, reply in replies.items():
+            for vector in (reply, np.full_like(reply, 1e6)):
+                tap.send(tap.messages(step, {place: vector}))
 
 
 class WrongLength(WireAttack):
