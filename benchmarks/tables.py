@@ -49,18 +49,26 @@ def read(path):
     return [table.numbers(name) for name in table.columns]
 
 
-def cost(path):
-    """Processor seconds, the best of three, and the peak of bytes that Python and NumPy allocate."""
-    seconds = []
-    for _ in range(3):
-        start = time.process_time()
+def seconds(path, times):
+    start = time.process_time()
+    for _ in range(times):
         read(path)
-        seconds.append(time.process_time() - start)
+    return (time.process_time() - start) / times
+
+
+def peak_bytes(path):
+    """The most that Python and NumPy hold at once."""
     tracemalloc.start()
     read(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([min(seconds), peak])
+    return peak
+
+
+def costs(small, large):
+    """Processor seconds and bytes of each. They take turns of equal length, so a busy machine slows both."""
+    timings = np.min([[seconds(small, 10), seconds(large, 1)] for _ in range(3)], axis=0)
+    return np.column_stack([timings, [peak_bytes(small), peak_bytes(large)]])
 
 
 def seconds_to_refuse(path):
@@ -80,15 +88,14 @@ def main():
         + "|"
     )
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "table"
+        small, path = Path(folder) / "small", Path(folder) / "large"
         for kind, (rows, write) in KINDS.items():
-            costs = []
-            for size in (rows, 10 * rows):
-                write(path, rng.normal(size=(size, len(NAMES))).round(5))
-                costs.append(cost(path))
-            (seconds, peak), ratios = costs[1], costs[1] / costs[0]
+            for file, size in ((small, rows), (path, 10 * rows)):
+                write(file, rng.normal(size=(size, len(NAMES))).round(5))
+            tenth, whole = costs(small, path)
+            ratios = whole / tenth
             worst = max(worst, *ratios)
-            figures = f"{seconds:.2f} | {peak / 1e6:.0f} | {ratios[0]:.1f} | {ratios[1]:.1f}"
+            figures = f"{whole[0]:.2f} | {whole[1] / 1e6:.0f} | {ratios[0]:.1f} | {ratios[1]:.1f}"
             print(f"| {kind} | {size:,} | {figures} |")
         with path.open("wb") as stream:
             stream.truncate(LIMIT + 1)

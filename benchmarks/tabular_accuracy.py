@@ -3,7 +3,6 @@
 Run as: python benchmarks/tabular_accuracy.py
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,8 +18,11 @@ from tagma_core.data.csv_out import write_csv
 from tagma_core.job.loading import load_job
 
 FLIP = {"attack": {"name": "sign_flip", "scale": 100}}
-DEFENDED = {"Sign flip ×100": FLIP, "ALIE": {"attack.name": "alie"}, "IPM": {"attack.name": "ipm"}}
-WEAKENED = {
+CASES = {
+    "Sign flip ×100": FLIP,
+    "ALIE": {"attack.name": "alie"},
+    "IPM": {"attack.name": "ipm"},
+    "IPM, `l2 = 0.1`": {"attack.name": "ipm", "problem.l2": 0.1},
     "Sign flip, no scaling": {**FLIP, "problem.scaling": False},
     "Sign flip, `mean`": {**FLIP, "protocol.aggregator": "mean"},
 }
@@ -37,12 +39,12 @@ def scores(path, seed):
     x, y = (np.concatenate([rows[key] for rows in stage.private.values()]) for key in "xy")
     test = stage.job.problem.validation.arrays
     central = make_pipeline(StandardScaler(), LogisticRegression()).fit(x, y).score(test["x"], test["y"])
-    runs = (tagma.run(job, transport="memory", changes=it) for it in (DEFENDED | WEAKENED).values())
+    runs = (tagma.run(job, transport="memory", changes=it) for it in CASES.values())
     return [central, *(run.summary["metrics"]["accuracy"] for run in runs)]
 
 
 def main():
-    titles, worst = ["Data", "Central", *DEFENDED, *WEAKENED], 0
+    titles = ["Data", "Central", *CASES]
     print(f"| {' | '.join(titles)} |\n" + "|---" * len(titles) + "|")
     with tempfile.TemporaryDirectory() as folder:
         for name, load in {"Breast cancer": datasets.load_breast_cancer, "Wine": datasets.load_wine}.items():
@@ -51,9 +53,7 @@ def main():
             write_csv(path, [*data.feature_names, "kind"], rows)
             means = np.mean([scores(path, seed) for seed in range(5)], axis=0)
             print(f"| {name} | {' | '.join(f'{mean:.1%}' for mean in means)} |")
-            worst = max(worst, means[0] - means[1 : 1 + len(DEFENDED)].min())
-    return bool(worst > 0.03)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

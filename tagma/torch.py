@@ -45,7 +45,7 @@ def load(module: torch.nn.Module, solution: Array) -> None:
             "Use the module that the job was made for."
         )
     with torch.no_grad():
-        for parameter, part in zip(parameters, point.split(sizes), strict=True):
+        for parameter, part in zip(parameters, torch.split(point, sizes), strict=True):
             parameter.copy_(part.view(parameter.shape))
 
 

@@ -19,7 +19,7 @@ from tagma_core.data.text import read_text
 from tagma_core.data.typed_files import table_of
 from tagma_core.errors import UsageError, one_line
 from tagma_core.job.fields import validated
-from tagma_core.job.learning import LeastSquaresProblem, LogisticProblem
+from tagma_core.job.learning import LeastSquaresProblem, LinearProblem, LogisticProblem
 from tagma_core.learning.columns import feature_rows
 from tagma_core.learning.files import is_table, table_for
 from tagma_core.learning.scaling import Scaling
@@ -28,6 +28,10 @@ from tagma_core.outcome import FAILED, RESULT_FORMAT
 
 # Bytes of a result.json: room for 100,000 agents' names and the widest table's.
 _MOST_BYTES = 64 * 2**20
+_PROBLEMS: dict[str, type[LinearProblem]] = {
+    "logistic": LogisticProblem,
+    "least_squares": LeastSquaresProblem,
+}
 
 
 @dataclass(frozen=True)
@@ -107,8 +111,7 @@ def _described(summary: Mapping[str, Any], solution: Array, source: object) -> T
     keys = dict(summary["model"])
     stored = [np.array(keys.pop(key), np.float64) for key in ("centre", "scale") if key in keys]
     try:
-        section = {"logistic": LogisticProblem, "least_squares": LeastSquaresProblem}[keys["kind"]]
-        shape = validated(section, keys, "model", Path()).shape
+        shape = validated(_PROBLEMS[keys["kind"]], keys, "model", Path()).shape
     except UsageError as error:
         raise ValueError(error) from None
     parts, expected = [solution, *stored], [shape.model.dimension] + [shape.columns] * 2 * shape.scaling

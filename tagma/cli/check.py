@@ -1,3 +1,5 @@
+import sys
+from io import TextIOWrapper
 from pathlib import Path
 from typing import Annotated
 
@@ -40,5 +42,7 @@ def command(
         lines = check_objective(loaded, objective, names or [])
     else:
         lines = check_job(loaded)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     for line in lines:
         print(one_line(line), flush=True)

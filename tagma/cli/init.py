@@ -9,14 +9,7 @@ from tagma_core.errors import one_line
 
 
 def command(
-    problem: Annotated[
-        str,
-        Argument(
-            metavar="[PROBLEM]",
-            help="logistic, least_squares, bilinear, matrix_game, quadratic_game, simplex_least_squares, "
-            "ball_least_squares, charging, charging_study, power_network, meeting_place, or custom.",
-        ),
-    ] = "logistic",
+    problem: Annotated[str, Argument(metavar="[PROBLEM]", help="The kind of problem.")] = "logistic",
     out: Annotated[Path, Option(metavar="FILE", help="The job file to write.")] = Path("job.toml"),
     protocol: Annotated[
         str | None, Option(metavar="NAME", help="The protocol. For custom, it says what kind of problem.")
@@ -31,7 +24,11 @@ def command(
     dates: Dates = None,
     sheet: Sheet = None,
 ) -> None:
-    """Write a commented job that runs as it is."""
+    """Write a commented job that runs as it is.
+
+    PROBLEM is logistic, least_squares, bilinear, matrix_game, quadratic_game, simplex_least_squares,
+    ball_least_squares, charging, charging_study, power_network, meeting_place, or custom.
+    """
     import shlex
 
     from tagma.logs import log_to_stderr

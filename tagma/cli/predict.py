@@ -1,4 +1,5 @@
 import sys
+from io import TextIOWrapper
 from pathlib import Path
 from typing import Annotated
 
@@ -42,6 +43,8 @@ def command(
         header += [f"probability {value}" for value in shape.class_values]
         columns += np.exp(outputs).T.tolist()
     if out is None:
+        if isinstance(sys.stdout, TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
         write_rows(sys.stdout, header, zip(*columns, strict=True))
     else:
         write_csv(out, header, zip(*columns, strict=True))

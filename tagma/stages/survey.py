@@ -1,6 +1,7 @@
 """Filling in a linear model's public shape from a table that shows it."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from tagma_core.data.table import Table
 from tagma_core.errors import UsageError, one_line
 from tagma_core.job.learning import LearningLocal, LinearProblem, LogisticProblem
 from tagma_core.learning.shape import Value
-from tagma_core.learning.values import distinct
+from tagma_core.learning.values import distinct, places
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +93,10 @@ def _classes(table: Table, label: str, given: int | list[Value] | None) -> Any:
             f"{table.path}: the column {column!r} has {len(found):,} different values, which hardly are "
             'classes. To predict a number, set problem.kind = "least_squares". Or list problem.classes.'
         )
+    classes = places(table.text(label), found)
+    if lone := [at for at, count in Counter(classes).items() if count == 1 and at >= 0]:
+        where, value = table.where(classes.index(lone[0]), column), one_line(found[lone[0]], 60)
+        log.warning('%s: no other row has the class "%s". If it is misspelt, correct it.', where, value)
     return found
 
 

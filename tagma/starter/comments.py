@@ -22,8 +22,7 @@ _INTRODUCTION = (
 def commented(tables: Mapping[str, Any]) -> str:
     name = tables["protocol"]["name"]
     job = job_class(FAMILY_OF[name])
-    local = job.model_fields["local"].annotation
-    assert local is not None
+    local = type(job.model_fields["local"].default)
     attacks = sorted(key for key, attack in known_attacks().items() if FAMILY_OF[name] in attack.families)
     sections: dict[str, tuple[type[Section], str]] = {
         "agents": (Agents, ""),

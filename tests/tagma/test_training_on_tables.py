@@ -157,6 +157,13 @@ def test_what_is_in_doubt_is_refused_with_the_cause(tmp_path, rows, changes, cau
         train(saved(tmp_path / "t.csv", rows), changes)
 
 
+def test_a_class_spelt_loosely_is_the_same_and_one_seen_once_is_pointed_out(tmp_path, caplog):
+    rows = edited(9, "kind", "wel")
+    rows[2][-1], rows[3][-1] = "WELL", "Well."
+    assert train(saved(tmp_path / "t.csv", rows)).summary["model"]["classes"] == ["=ill", "wel", "well"]
+    assert "row 9, column 'kind': no other row has the class" in caplog.text
+
+
 def test_reading_options_serve_the_validation_table_too(tmp_path):
     for name in ("train", "test"):
         (tmp_path / name).write_bytes(("вес;kind\n" + "1,250;мало\n9,500;много\n" * 14).encode("cp1251"))

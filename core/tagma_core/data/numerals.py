@@ -46,7 +46,7 @@ def parse_number(cell: str, mark: Mark) -> float | None:
 def mark_shown_by(cells: Iterable[str]) -> Mark | None:
     """The decimal mark of the first cell that is a number under only one of the two."""
     for cell in cells:
-        if "." in cell or "," in cell:
+        if "." in cell or "," in cell or not cell.isascii():
             point, comma = parse_number(cell, "."), parse_number(cell, ",")
             if (point is None) != (comma is None):
                 return "," if point is None else "."

@@ -23,7 +23,7 @@ def is_table(path: Path) -> bool:
 
 def table_for(path: Path, shape: Shape, reading: Mapping[str, Any]) -> Table:
     expect = [*shape.names, *filter(None, [shape.label])]
-    return read_table(path, expect=expect, **{key: reading.get(key) for key in READING})
+    return read_table(path, expect=expect, **{key: reading[key] for key in READING if key in reading})
 
 
 def read_arrays(path: Path) -> NamedArrays:

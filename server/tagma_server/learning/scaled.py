@@ -99,7 +99,7 @@ class Scaled(Protocol[State]):
         outcome = self._inside(state).outcome(state.learning)
         model, warnings = {**outcome.details["model"], **state.scaling.stored()}, list(outcome.warnings)
         names = self._shape.names
-        if names and (unused := [names[at] for at in np.flatnonzero(state.scaling.scale == 0)]):
+        if names and (unused := [names[at] for at in np.flatnonzero(state.scaling.scale == 0).tolist()]):
             warnings.append(
                 f"the model leaves out {one_line(some(unused), 300)}: constant or empty at too many sites."
             )

@@ -67,6 +67,7 @@ def test_every_form_of_the_published_stops_gives_the_same_stays_and_energies(rea
     ("content", "options", "values"),
     [
         ("a,b\n1.234,x\n", {}, [1.234]),
+        ("a;b\n５．５;x\n", {}, [5.5]),
         ("a;b\n1.234;x\n2.345,5;y\n", {}, [1234, 2345.5]),
         ("a;b\n1.234;0,5\n", {}, [1234]),
         ("a;b\n1,234;0,5\n", {}, [1.234]),
