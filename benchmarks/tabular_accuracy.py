@@ -22,7 +22,7 @@ CASES = {
     "Sign flip ×100": FLIP,
     "ALIE": {"attack.name": "alie"},
     "IPM": {"attack.name": "ipm"},
-    "IPM, `l2 = 0.1`": {"attack.name": "ipm", "problem.l2": 0.1},
+    "IPM, `nnm+trimmed_mean`": {"attack.name": "ipm", "protocol.aggregator": "nnm+trimmed_mean"},
     "Sign flip, no scaling": {**FLIP, "problem.scaling": False},
     "Sign flip, `mean`": {**FLIP, "protocol.aggregator": "mean"},
 }

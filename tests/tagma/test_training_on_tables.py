@@ -15,7 +15,7 @@ import tagma
 from tagma.split import write_split
 from tagma.stages import stage_of
 from tagma_agent.families.learning import read
-from tagma_core.job.loading import load_job
+from tagma_core.job.loading import changed, load_job
 from tests.support.spreadsheets import job_on, patients, published, saved, train
 from tests.support.table_forms import DATE_FORMS, FORMS
 
@@ -38,10 +38,19 @@ def test_raw_data_under_attack_scores_within_three_points_of_central_training(tm
         runs = (train(path, {"seed": seed, "protocol.rounds": 50, **changes}) for seed in range(5))
         return np.mean([run.summary["metrics"]["accuracy"] for run in runs])
 
-    for attack in (FLIP["attack"], {"name": "constant", "value": 1e300}, {"name": "alie", "factor": 1.5}):
+    for attack in (FLIP["attack"], {"name": "constant", "value": 1e300}, {"name": "ipm"}):
         assert accuracy({"attack": attack}) >= central - 0.03
     assert accuracy({**FLIP, "protocol.aggregator": "mean"}) < 0.5
     assert accuracy({**FLIP, "problem.scaling": False}) < central - 0.03
+
+
+def test_tables_have_their_own_default_aggregator_only_where_it_has_a_guarantee():
+    job = load_job({"agents": {"count": 6, "faulty": 1}, "problem": {"features": ["a"], "classes": 2}})
+    assert str(job.protocol.aggregate) == "clipped_gossip+trimmed_mean"
+    for change in ({"agents.count": 5}, {"problem.features": 1}, {"protocol.aggregator": "nnm+trimmed_mean"}):
+        assert str(changed(job, change).protocol.aggregate) == "nnm+trimmed_mean"
+    with pytest.raises(tagma.UsageError, match="Did you mean median"):
+        changed(job, {"protocol.aggregator": "medain"})
 
 
 @pytest.mark.parametrize("table", ["wine", "patients"])

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, PlainValidator, StrictInt, ValidationInfo, model_validator
+from pydantic import Field, PlainValidator, StrictInt, ValidationInfo, field_validator, model_validator
 
+from tagma_core.aggregation import DEFAULT_AGGREGATOR
 from tagma_core.data.cells import folded
 from tagma_core.errors import UsageError, suggest
 from tagma_core.job.domains import Domain, Start, convex_set
@@ -28,6 +29,9 @@ from tagma_core.queries import MAX_LENGTH
 from tagma_core.sets import ConvexSet
 
 MOST_CLASSES = 100_000
+# Sites with few rows differ a lot, and a liar who hides among them pulls nnm further than it pulls this.
+# Its guarantee needs fewer than a fifth to lie.
+TABLE_AGGREGATOR = "clipped_gossip+trimmed_mean"
 _REMEDY = "Add it, or use the job that `tagma split` or `tagma init --data` writes."
 
 
@@ -127,6 +131,11 @@ class LeastSquaresProblem(LinearProblem):
 
 
 class LearningSettings(AggregatingSettings):
+    aggregator: str = Field(
+        DEFAULT_AGGREGATOR,
+        description="Pre-aggregators, then a rule, joined by `+`. When training on tables with f above 0 "
+        f"and below n/5, the default is `{TABLE_AGGREGATOR}` instead.",
+    )
     step: Positive | None = Field(
         None, description="The step size, or η for `pigs`. By default it follows from the agents' curvature."
     )
@@ -205,6 +214,20 @@ class LearningJob(Job):
     problem: Custom | LogisticProblem | LeastSquaresProblem
     protocol: LearningSettings
     local: LearningLocal = LearningLocal()
+
+    @field_validator("protocol")
+    @classmethod
+    def _with_the_default_for_tables(
+        cls, protocol: LearningSettings, info: ValidationInfo
+    ) -> LearningSettings:
+        agents, given = info.data.get("agents"), protocol.model_fields_set
+        named = isinstance(getattr(info.data.get("problem"), "features", None), list)
+        if agents is None or not named or "aggregator" in given:
+            return protocol
+        if not 0 < 5 * agents.faulty < (agents.count or len(agents.names or ())):
+            return protocol
+        # It does not count as given, so that it is chosen afresh when the job changes.
+        return protocol.model_construct(set(given), **{**dict(protocol), "aggregator": TABLE_AGGREGATOR})
 
     @property
     def dtype(self) -> str:

@@ -17,7 +17,7 @@ _WORDS = frozenset({"none", "-"})
 
 
 def meaning(cell: str) -> tuple[int, Decimal, str]:
-    """Equal for cells that differ in case, spacing, a full stop or a number's spelling. Numbers sort first."""
+    """A key that overlooks case, spacing, a full stop and the spelling of a number. Numbers sort first."""
     plain = " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).removesuffix(".")
     return (0, Decimal(plain.replace(",", ".")), "") if _NUMBER.fullmatch(plain) else (1, Decimal(0), plain)
 
