@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +47,7 @@ def check_data(job: Job, path: Path, names: Sequence[str], reading: Mapping[str,
     with blaming(job.source):
         job.check()
         briefing = job.briefing()
-    source, briefing = from_file(path), replace(briefing, settings={**briefing.settings, **reading})
+    source = from_file(path, reading)
     yield from _about(job)
     for name in _named(job, names, path):
         objective = source(briefing, name)

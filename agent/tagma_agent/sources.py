@@ -1,6 +1,7 @@
 """Where an agent's private objective comes from."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -30,8 +31,8 @@ def from_arrays(private: Mapping[str, NamedArrays]) -> Source:
     return lambda briefing, name: _built_in(briefing).objective(private[name], briefing, name)
 
 
-def from_file(path: Path) -> Source:
-    """One file, or a folder that has a file named after each agent."""
+def from_file(path: Path, reading: Mapping[str, str] | None = None) -> Source:
+    """One file, or a folder that has a file named after each agent. `reading` has a table's options."""
     if not path.exists():
         raise UsageError(f"{path}: no such file. Check --data.")
     files: dict[str, Path] = {}
@@ -42,7 +43,8 @@ def from_file(path: Path) -> Source:
         if path.is_dir() and name not in files:
             raise UsageError(f"{path} has no file for {name}. Add one, such as {name}.npz.")
         family = _built_in(briefing)
-        return family.objective(family.read(files.get(name, path), briefing, name), briefing, name)
+        told = replace(briefing, settings={**briefing.settings, **(reading or {})})
+        return family.objective(family.read(files.get(name, path), told, name), briefing, name)
 
     return source
 

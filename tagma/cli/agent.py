@@ -13,6 +13,7 @@ from tagma.cli.options import (
     Patience,
     identity_from,
 )
+from tagma.cli.reading import Dates, Decimal, Encoding, Sheet, reading
 from tagma_core.errors import UsageError
 
 
@@ -38,6 +39,10 @@ def command(
         ),
     ] = None,
     gateway: Annotated[str | None, Option(metavar="NAME", help="Accept this gateway at --connect.")] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    sheet: Sheet = None,
     patience: Patience = PATIENCE,
     log_format: Logs = LogFormat.TEXT,
 ) -> None:
@@ -66,7 +71,7 @@ def command(
             raise UsageError(
                 f"--data is one file, for {len(hosted)} agents. Name a folder with a file for each."
             )
-        source = from_file(data)
+        source = from_file(data, reading(encoding, decimal, dates, sheet))
     elif objective is not None and data is None:
         source = from_code(objective)
     else:

@@ -5,6 +5,7 @@ import struct
 import tomllib
 
 import numpy as np
+import openpyxl
 import pytest
 import tomli_w
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -88,7 +89,15 @@ def test_separate_sites_give_the_bits_of_a_local_run_whatever_their_columns_orde
     (tmp_path / "agent-1.csv").write_bytes(FORMS["semicolons"](shuffled))
     address = (server := site.server()).address()
     names = [f"agent-{at}" for at in range(3)]
-    for process in [*(site.agent(n, address, "--data", f"{n}.csv", "--out", n) for n in names), server]:
+    book = openpyxl.Workbook()
+    book.active.append(["a", "b"])
+    book.create_sheet("mine")
+    for row in csv.reader((tmp_path / "agent-2.csv").read_text().splitlines()):
+        book["mine"].append(row)
+    book.save(tmp_path / "book.xlsx")
+    data = [["agent-0.csv"], ["agent-1.csv"], ["book.xlsx", "--sheet", "mine"]]
+    agents = [site.agent(n, address, "--out", n, "--data", *own) for n, own in zip(names, data, strict=True)]
+    for process in [*agents, server]:
         process.succeeds()
     assert np.load(site.out / "solution.npy").tobytes() == local.solution.tobytes()
     assert json.loads((site.out / "result.json").read_text())["model"] == local.summary["model"]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from tagma_core.arrays import Array
 from tagma_server.learning.method import GradientMethod
+from tagma_server.learning.scaled import with_scaling
 
 
 @dataclass(frozen=True)
@@ -43,4 +44,4 @@ class FastGradient(GradientMethod[Iterate]):
         return iterate.y
 
 
-build = FastGradient
+build = with_scaling(FastGradient)

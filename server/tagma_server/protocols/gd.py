@@ -2,6 +2,7 @@
 
 from tagma_core.arrays import Array
 from tagma_server.learning.method import GradientMethod
+from tagma_server.learning.scaled import with_scaling
 
 
 class GradientDescent(GradientMethod[Array]):
@@ -20,4 +21,4 @@ class GradientDescent(GradientMethod[Array]):
         return iterate
 
 
-build = GradientDescent
+build = with_scaling(GradientDescent)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from tagma_core.arrays import Array
 from tagma_server.learning.method import GradientMethod
+from tagma_server.learning.scaled import with_scaling
 
 
 @dataclass(frozen=True)
@@ -38,4 +39,4 @@ class Nesterov(GradientMethod[Iterate]):
         return iterate.point
 
 
-build = Nesterov
+build = with_scaling(Nesterov)

@@ -14,6 +14,7 @@ from tagma_core.names import COORDINATOR
 from tagma_core.objectives import Objective, load_maker
 from tagma_server.learning.method import NEVER, GradientMethod, State, held_loss
 from tagma_server.learning.quasi_newton import minimise
+from tagma_server.learning.scaled import with_scaling
 
 FIRST_STEP = 64.0
 
@@ -129,4 +130,4 @@ def _proxy_of(job: LearningJob, settings: PigsSettings) -> Objective:
     return proxy
 
 
-build = Pigs
+build = with_scaling(Pigs)
