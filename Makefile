@@ -17,7 +17,7 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Generated code refuses a runtime older than its generator, so this is the oldest that we support.
+# Generated code refuses an older protobuf runtime, and this generator goes with the oldest that we support.
 stubs:
 	$(PYTHON) -m venv .venv-stubs
 	.venv-stubs/bin/python -m pip install --quiet --disable-pip-version-check grpcio-tools==1.70.0

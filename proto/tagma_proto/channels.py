@@ -118,6 +118,9 @@ def listen(
         # By default a stranger's silent connection is kept for two minutes, and one with no stream for ever.
         ("grpc.server_handshake_timeout_ms", 30_000),
         ("grpc.max_connection_idle_ms", 60_000),
+        # By default the window grows with the rate of arrival, and each flood parks tens of megabytes here.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.lookahead_bytes", max(max_receive, 2**19)),
     ]
 
     async def handle(_: object, context: Context) -> None:

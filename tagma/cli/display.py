@@ -64,9 +64,11 @@ def _figures(line: Mapping[str, Any]) -> str:
 def close(summary: Mapping[str, Any], out: Path) -> None:
     """Print the summary. A run that ended without an answer then fails."""
     print("{protocol}: {status} after {rounds} rounds, in {seconds:.1f} s".format_map(summary))
-    facts = {key: summary[key] for key in ("certified", "value", "evicted") if key in summary}
+    facts = {key: summary[key] for key in ("certified", "value", "evicted") if summary.get(key) is not None}
     for key, value in {**facts, **summary["metrics"]}.items():
         print(one_line(f"  {key}: {_shown(value)}"))
+    if "guarantee" in summary:
+        print(one_line(summary["guarantee"]))
     print(one_line(f"Results are in {out}"), flush=True)
     failed = summary["status"] in FAILED
     warnings = list(summary["warnings"])

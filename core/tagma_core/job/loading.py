@@ -68,6 +68,9 @@ def parse_change(assignment: str) -> tuple[str, Any]:
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():
         raise UsageError(f"'{one_line(assignment)}' is not KEY=VALUE. An example: protocol.rounds=50.")
+    # The name of an attack, which TOML would take for a number.
+    if text.strip() == "nan":
+        return key.strip(), "nan"
     try:
         return key.strip(), tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
