@@ -2,8 +2,8 @@
 
     python benchmarks/memory.py [--rounds 50000] [--attack NAME]...
 
-Seven agents with f = 2 and the median, as real processes with mutual TLS on loopback. Each of two
-adversaries has one victim. Memory is the kernel's figure for the coordinator's process.
+3f + 1 agents and the median, as real processes with mutual TLS on loopback. Each of f adversaries has one
+victim, and f is 2 unless a row says otherwise. Memory is the kernel's figure for the coordinator's process.
 """
 
 import argparse
@@ -24,8 +24,6 @@ import tomli_w
 from tagma_adversary.attacks.wire import ATTACKS
 from tagma_proto.registry import issue_missing
 
-AGENTS = [f"agent-{index}" for index in range(7)]
-GATEWAYS = {"hub": AGENTS[:5], "mole-5": ["agent-5"], "mole-6": ["agent-6"]}
 OBJECTIVE = f"{Path(__file__).resolve().parents[1] / 'tests/support/quadratics.py'}:make"
 # Each attack goes on for at least so many rounds and seconds, since some need time to fill buffers.
 ATTACK_ROUNDS, ATTACK_SECONDS, ATTACK_DIMENSION = 200, 8.0, 10_000
@@ -39,20 +37,23 @@ class Run:
         self, folder: Path, stack: ExitStack, attacks: Sequence[str], dimension: int, grace: float
     ) -> None:
         self._folder, self._stack = folder, stack
+        honest = [f"agent-{index}" for index in range(2 * len(attacks) + 1)]
+        victims = [f"victim-{index}" for index in range(len(attacks))]
+        gateways = {"hub": honest, **{f"mole-of-{victim}": [victim] for victim in victims}}
         job = {
-            "agents": {"names": AGENTS, "faulty": 2, "gateways": GATEWAYS},
+            "agents": {"names": honest + victims, "faulty": len(victims), "gateways": gateways},
             "problem": {"kind": "custom", "dimension": dimension},
             "protocol": {"name": "gd", "step": 0.5, "aggregator": "median", "rounds": 10**9},
             "network": {"grace": grace},
         }
         (folder / "job.toml").write_text(tomli_w.dumps(job))
-        issue_missing(folder, AGENTS, GATEWAYS)
+        issue_missing(folder, honest + victims, gateways)
         self._server = self._start("server", "server", "job.toml", "--listen=127.0.0.1:0", "--out=out")
         address = self._address_of("server", self._server)
         agent = ["agent", f"--objective={OBJECTIVE}"]
-        self._start("hub", *agent, f"--connect={address}", *(f"--name={name}" for name in GATEWAYS["hub"]))
-        for mole, attack in zip(["mole-5", "mole-6"], attacks, strict=True):
-            (victim,) = GATEWAYS[mole]
+        self._start("hub", *agent, f"--connect={address}", *(f"--name={name}" for name in honest))
+        for victim, attack in zip(victims, attacks, strict=True):
+            mole = f"mole-of-{victim}"
             changes = [f"--set=attack.name={attack}", f'--set=attack.victims=["{victim}"]']
             relay = self._start(
                 mole, "adversary", "job.toml", "--listen=127.0.0.1:0", f"--connect={address}", *changes
@@ -107,9 +108,9 @@ def running(attacks: Sequence[str], dimension: int, grace: float) -> Iterator[Ru
         yield Run(Path(folder), stack, attacks, dimension, grace)
 
 
-def under(attack: str) -> tuple[float, str]:
+def under(attack: str, faulty: int = 2) -> tuple[float, str]:
     """The peak in megabytes, and the table's cells for the rounds' times."""
-    with running([attack, attack], ATTACK_DIMENSION, GRACE) as run:
+    with running([attack] * faulty, ATTACK_DIMENSION, GRACE) as run:
         run.reach(1)
         time.sleep(ATTACK_SECONDS)
         run.reach(ATTACK_ROUNDS)
@@ -125,10 +126,14 @@ def main() -> None:
     title = f"Attack, d = {ATTACK_DIMENSION:,}, grace {1000 * GRACE:.0f} ms"
     print(f"| {title} | Peak, MB | To the quiet run | Median round, ms | 99% | Longest |\n|---|" + "--:|" * 5)
     quiet, times = under("none")
-    print(f"| none | {quiet:.1f} | 1.00× | {times} |", flush=True)
+    print(f"| `none` | {quiet:.1f} | 1.00× | {times} |", flush=True)
     for attack in options.attack or ATTACKS:
         peak, times = under(attack)
         print(f"| `{attack}` | {peak:.1f} | {peak / quiet:.2f}× | {times} |", flush=True)
+    for attack in ("none", "flood"):
+        peak, times = under(attack, faulty=8)
+        quiet = peak if attack == "none" else quiet
+        print(f"| `{attack}`, f = 8 | {peak:.1f} | {peak / quiet:.2f}× | {times} |", flush=True)
     if not options.rounds:
         return
     marks = [options.rounds * tenths // 10 for tenths in (1, 2, 5, 10)]

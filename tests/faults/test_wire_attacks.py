@@ -133,3 +133,14 @@ async def test_one_certificate_opens_few_streams_and_gets_them_back(tmp_path):
         while len(held) < 6:
             with suppress(grpc.aio.AioRpcError):
                 held.append(await open_one("agent-0"))
+
+
+async def test_a_flood_is_held_at_its_sender_after_a_megabyte_or_two(tmp_path):
+    async with coordinator_for(small_job(3, 0), tmp_path) as bench:
+        flooder, message, sent = await bench.join("agent-0"), uplink.batch(0, 0, [np.zeros(2**14)]), 0
+        # A busy machine can only end this sooner.
+        with suppress(TimeoutError):
+            while sent < 2**26:
+                await asyncio.wait_for(flooder.stream.write(message), 1)
+                sent += len(message)
+        assert sent < 2**21
