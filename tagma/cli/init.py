@@ -15,7 +15,7 @@ def command(
         str | None, Option(metavar="NAME", help="The protocol. For custom, it says what kind of problem.")
     ] = None,
     data: Annotated[
-        Path | None, Option(metavar="FILE", help="Your rows. The job then lists their columns and classes.")
+        str | None, Option(metavar="FILE", help="Your rows. The job then lists their columns and classes.")
     ] = None,
     label: Annotated[str | None, Option(metavar="COLUMN", help="The column of --data to predict.")] = None,
     overwrite: Overwrite = False,

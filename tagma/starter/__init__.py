@@ -12,6 +12,7 @@ from tagma_core.errors import UsageError
 from tagma_core.files import make_folder, replacing
 from tagma_core.job.learning import LearningJob, LinearProblem
 from tagma_core.job.loading import load_job, tables_of
+from tagma_core.learning.files import is_table
 
 _SHAPE = ("features", "label", "classes", "categories", "date_columns")
 
@@ -45,14 +46,14 @@ def _for_data(tables: dict[str, Any], own: Mapping[str, Any], folder: Path) -> d
         raise UsageError(f"--data is for logistic and least_squares, not {job.problem.kind}. Remove it.")
     job = load_job({**tables, "local": dict(own)})
     assert isinstance(job, LearningJob)
+    if "label" not in own and isinstance(job.local.data, Path) and is_table(job.local.data):
+        raise UsageError("--label is missing. Name the table's column to predict.")
     filled = tables_of(with_rows(job)[0].problem)
-    data = (
-        own["data"]
-        if str(own["data"]) == "mnist"
-        else os.path.relpath(own["data"].resolve(), folder.resolve())
-    )
+    data = job.local.data
+    if isinstance(data, Path):
+        data = Path(os.path.relpath(data.resolve(), folder.resolve())).as_posix()
     return {
         **tables,
         "problem": {**tables["problem"], **{key: filled[key] for key in _SHAPE if key in filled}},
-        "local": {**{key: it for key, it in own.items() if key != "label"}, "data": Path(data).as_posix()},
+        "local": {**{key: it for key, it in own.items() if key != "label"}, "data": data},
     }

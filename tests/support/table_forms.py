@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 from datetime import datetime
 
 import openpyxl
@@ -64,6 +65,7 @@ FORMS = {
     "UTF-16": lambda rows: text(rows, "\t", "\r\n").encode("utf-16"),
     "UTF-16 unmarked": lambda rows: text(rows).encode("utf-16-be"),
     "Windows-1252": lambda rows: text(titled(rows)).encode("cp1252"),
+    "accents apart": lambda rows: unicodedata.normalize("NFD", text(rows)).encode(),
     "tabs": lambda rows: text(rows, "\t").encode(),
     "semicolons": lambda rows: text(decimal_commas(rows), ";").encode(),
     "quoted decimal commas": lambda rows: text(decimal_commas(rows)).encode(),

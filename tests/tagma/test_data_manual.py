@@ -27,9 +27,15 @@ def test_the_page_on_data_can_be_followed(command, tmp_path, monkeypatch):
     assert len((tmp_path / "predictions.csv").read_text().splitlines()) == 211
 
 
-@pytest.mark.parametrize(("library", "made"), [("torch", "result"), ("flwr", "strategy")])
-def test_the_page_on_integrations_can_be_followed(library, made):
+@pytest.mark.parametrize(
+    ("library", "holds"),
+    [
+        ("torch", lambda names: names["result"].summary["status"] == "completed"),
+        ("flwr", lambda names: names["strategy"].min_train_nodes == 5),
+    ],
+)
+def test_the_page_on_integrations_can_be_followed(library, holds):
     pytest.importorskip(library)
     (code,) = (code for _, code in blocks("integrations.md") if f"from {library}" in code)
     exec(code, names := {})
-    assert type(names[made]).__module__.startswith("tagma")
+    assert holds(names)

@@ -40,6 +40,7 @@ def test_init_replaces_nothing_unasked(command, tmp_path):
     assert "--overwrite" in command("init", "custom", code=2).err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     assert "Did you mean logistic" in command("init", "logistik", code=2).err
+    assert "--label is missing" in command("init", "--data", "mine.csv", code=2).err
     assert "solves no charging" in command("init", "charging", "--protocol", "gd", code=2).err
 
 

@@ -1,6 +1,7 @@
 """A table that has been read, and its columns as text, numbers or times."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -71,8 +72,8 @@ class Table:
         return place if column is None else f"{place}, column {self.find(column) or column!r}"
 
     def text(self, column: str) -> list[str]:
-        """The cells without their padding."""
-        return self._joined(column).replace(TYPED, "").split(JOINT)
+        """The cells without their padding, and with accents composed, which macOS may write apart."""
+        return unicodedata.normalize("NFC", self._joined(column)).replace(TYPED, "").split(JOINT)
 
     def numbers(self, column: str, *, allow_empty: bool = False) -> NDArray[np.float64]:
         """The cells as finite numbers. With `allow_empty`, an empty cell (or NA, null, ?) is NaN."""

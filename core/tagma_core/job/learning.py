@@ -227,7 +227,9 @@ class LearningJob(Job):
         if not 0 < 5 * agents.faulty < (agents.count or len(agents.names or ())):
             return protocol
         # It does not count as given, so that it is chosen afresh when the job changes.
-        return protocol.model_construct(set(given), **{**dict(protocol), "aggregator": TABLE_AGGREGATOR})
+        return type(protocol).model_construct(
+            set(given), **{**dict(protocol), "aggregator": TABLE_AGGREGATOR}
+        )
 
     @property
     def dtype(self) -> str:
