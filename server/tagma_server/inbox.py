@@ -55,6 +55,9 @@ class Inbox:
         if numbers.size != agents.size * length:
             self.reject(agents, "wrong length")
             return
+        if agents.size == 1 and not self.answered[place := agents.item()]:
+            self._receive_one(place, numbers)
+            return
         rows = numbers.reshape(agents.size, length)
         if self.answered[agents].any() or not np.isfinite(rows).all():
             finite = np.isfinite(rows).all(axis=1)
@@ -65,6 +68,15 @@ class Inbox:
         self._vectors[agents] = rows
         self.answered[agents] = self._present[agents] = True
         self._valid += agents.size
+
+    def _receive_one(self, place: int, vector: Array) -> None:
+        """The usual message, for which indexing by an array would cost more than the copy."""
+        self._vectors[place] = vector
+        if np.isfinite(self._vectors[place]).all():
+            self.answered[place] = self._present[place] = True
+            self._valid += 1
+        else:
+            self.reject(np.array([place]), "not finite")
 
     def reject(self, agents: Indices, reason: str) -> None:
         """These agents sent something invalid: they are absent, and charged to f."""

@@ -127,8 +127,11 @@ class GrpcTransport:
             self._lagging |= silent
 
     def _nobody_to_wait_for(self) -> bool:
-        awaited = self.connected & ~self._inbox.answered
-        return not (awaited & ~self._lagging if self._inbox.usable else awaited).any()
+        # This runs after every message. For masks, a > b is "a and not b" in one pass.
+        awaited = self.connected > self._inbox.answered
+        if np.count_nonzero(awaited > self._lagging):
+            return False
+        return self._inbox.usable or not awaited.any()
 
     async def rest(self, attempts: int, seconds: float) -> bool:
         if (left := self._network.patience - seconds) <= 0:
