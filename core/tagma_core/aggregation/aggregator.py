@@ -8,7 +8,7 @@ import numpy as np
 
 from tagma_core.aggregation.blocks import arithmetic
 from tagma_core.aggregation.call import Call
-from tagma_core.aggregation.catalogue import KINDS, PREAGGREGATORS, RULES, ByColumn, Kind
+from tagma_core.aggregation.catalogue import KINDS, KNOWN_ELSEWHERE, PREAGGREGATORS, RULES, ByColumn, Kind
 from tagma_core.aggregation.columns import printed_epsilon
 from tagma_core.aggregation.geometry import FEW_ROWS
 from tagma_core.aggregation.preaggregators import Mixing, Shortening, bucket_size
@@ -38,7 +38,8 @@ class Stage:
         name, written = match.groups()
         if name not in KINDS:
             role, known = ("aggregation rule", RULES) if last else ("pre-aggregator", PREAGGREGATORS)
-            raise UsageError(f"Unknown {role} '{one_line(name)}'. {suggest(name, known)}")
+            meant = KNOWN_ELSEWHERE.get(name.lower(), name)
+            raise UsageError(f"Unknown {role} '{one_line(name)}'. {suggest(meant, known)}")
         if last and name not in RULES:
             raise UsageError(f"{name} is a pre-aggregator. Put a rule after it, as in {name}+trimmed_mean.")
         if not last and name in RULES:

@@ -89,3 +89,15 @@ PREAGGREGATORS = {
 }
 
 KINDS = RULES | PREAGGREGATORS
+
+# What papers and other libraries call them. By spelling, trmean is nearest to the undefended mean.
+KNOWN_ELSEWHERE = {
+    "average": "mean",
+    "fedavg": "mean",
+    "cwmed": "median",
+    "cwtm": "trimmed_mean",
+    "trmean": "trimmed_mean",
+    "meamed": "mean_around_median",
+    "geomed": "geometric_median",
+    "static_clipping": "clip",
+}
