@@ -25,6 +25,7 @@ _SERIES = _REASONS = 32
 _SPANS = 160
 _NOT_SERIES = frozenset({"round", "seconds", "attempts", "replies"})
 AFRESH = "started afresh"
+RESTORE = "Restore a copy, or run the job again."
 
 
 class Tally:
@@ -111,19 +112,19 @@ def read_history(path: Path, agents: Sequence[str]) -> History:
         try:
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
                 if len(line) == MAX_LINE:
-                    raise _damaged(path, f"line {number} is longer than {MAX_LINE // 2**20} MiB")
+                    raise damaged(path, f"line {number} is longer than {MAX_LINE // 2**20} MiB")
                 _take(history, line)
         except UsageError:
             raise
         except UnicodeError:
-            raise _damaged(path, "it is not UTF-8 text") from None
+            raise damaged(path, "it is not UTF-8 text") from None
         except KeyError as error:
-            raise _damaged(path, f"line {number} lacks {error}") from None
+            raise damaged(path, f"line {number} lacks {error}") from None
         except (TypeError, AttributeError):
-            raise _damaged(path, f"line {number} has a value of the wrong type") from None
+            raise damaged(path, f"line {number} has a value of the wrong type") from None
         except (ValueError, OverflowError, RecursionError) as error:
             cause = "not JSON" if isinstance(error, json.JSONDecodeError) else one_line(error, 100)
-            raise _damaged(path, f"line {number}: {cause}") from None
+            raise damaged(path, f"line {number}: {cause}") from None
         except OSError as error:
             raise UsageError(f"{path} cannot be read ({error.strerror}). Copy it again.") from None
     _check_names(path, history, frozenset(agents))
@@ -144,11 +145,11 @@ def _check_names(path: Path, history: History, agents: frozenset[str]) -> None:
     listed = [*history.absent.total(), *history.remarks.total()]
     for name, _ in listed:
         if name not in agents:
-            raise _damaged(path, f"it names '{one_line(name, 80)}', who is not among the run's agents")
+            raise damaged(path, f"it names '{one_line(name, 80)}', who is not among the run's agents")
     reasons = {reason for _, reason in listed}
     if len(reasons) > _REASONS or not all(isinstance(reason, str) for reason in reasons):
-        raise _damaged(path, "its reasons for absence are not those of a run")
+        raise damaged(path, "its reasons for absence are not those of a run")
 
 
-def _damaged(path: Path, cause: str) -> UsageError:
-    return UsageError(f"{path} is damaged ({cause}). Restore a copy, or run the job again.")
+def damaged(path: Path, cause: str) -> UsageError:
+    return UsageError(f"{path} is damaged ({cause}). {RESTORE}")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from tagma.report import about
-from tagma.report.history import History, read_history
+from tagma.report.history import RESTORE, History, damaged, read_history
 from tagma_core.arrays import Array
 from tagma_core.data.npz import read_npy, read_npz
 from tagma_core.data.text import read_text
@@ -25,7 +25,6 @@ from tagma_core.outcome import RESULT_FORMAT
 # Room for 100,000 agents with long names, each named a few times.
 _JSON_BYTES = 64 * 2**20
 _ARRAY_BYTES = 2**30
-_REMEDY = "Restore a copy, or run the job again."
 
 
 class _Stored(BaseModel):
@@ -107,7 +106,7 @@ class Run:
             or found.ndim != len(shape)
             or any(wanted not in (None, length) for wanted, length in zip(shape, found.shape, strict=True))
         ):
-            raise UsageError(f"{path} is damaged ({name} is missing, or does not fit the rest). {_REMEDY}")
+            raise damaged(path, f"{name} is missing, or does not fit the rest")
         return found.astype(np.float64)
 
 
@@ -121,7 +120,7 @@ def read_run(folder: Path) -> Run:
     history = read_history(folder / "history.jsonl", facts.agents)
     if summary is not None and summary.rounds != history.rounds:
         raise UsageError(
-            f"{folder}: result.json has {summary.rounds} rounds and history.jsonl {history.rounds}. {_REMEDY}"
+            f"{folder}: result.json has {summary.rounds} rounds and history.jsonl {history.rounds}. {RESTORE}"
         )
     return Run(folder, facts, summary, told.settings if told else {}, told.stopped if told else None, history)
 
@@ -148,4 +147,4 @@ def _read(path: Path, model: type[FactsT], known_format: int) -> FactsT | None:
         raise UsageError(
             f"{path} has format {one_line(found, 20)}, and this Tagma reads {known_format}. Upgrade it."
         )
-    raise UsageError(f"{path} is damaged ({one_line(cause, 200)}). {_REMEDY}")
+    raise damaged(path, one_line(cause, 200))

@@ -25,8 +25,8 @@ _SHADES = {
     "#7f2704": "100× or more",
     "#ffffff": "absent",
 }
-# So many agents get a strip each, and the others share so many.
-_NAMED, _GROUPS, _LISTED = 24, 8, 1000
+# Up to _ALL agents get a strip each. Of more, _NAMED do, and the others share _GROUPS.
+_ALL, _NAMED, _GROUPS, _LISTED = 32, 16, 8, 1000
 
 
 class Standing:
@@ -76,7 +76,7 @@ class Standing:
 
     def _picture(self) -> Html:
         count = len(self._names)
-        named = count if count <= _NAMED + _GROUPS else _NAMED - _GROUPS
+        named = count if count <= _ALL else _NAMED
         rows = [
             self._strip(self._names[agent], np.array([agent]), bold=bool(self._out[agent]))
             for agent in self.order[:named].tolist()

@@ -57,8 +57,13 @@ def _at_most(faulty: int) -> str:
 def cautions(run: Run) -> list[str]:
     told = run.summary.warnings if run.summary else [run.stopped] if run.stopped else []
     sentences = [text[:1].upper() + text[1:] if text.split(" ")[0].isalpha() else text for text in told]
-    if run.settings.get("protocol.aggregator") == "mean":
-        sentences.append("The aggregator is the plain mean, which one liar can move anywhere.")
+    stages = run.settings.get("protocol.aggregator", "").split("+")
+    *before, rule = (stage.partition("(")[0].strip() for stage in stages)
+    # Only a stage that shortens the vectors bounds a liar's pull on their mean.
+    if rule == "mean" and {"clip", "arc"}.isdisjoint(before):
+        sentences.append("The aggregator's rule is the plain mean, which one liar can move anywhere.")
+    if run.settings.get("protocol.thresholds") == "none":
+        sentences.append("The filter is off, so nobody is evicted and one liar can move the result anywhere.")
     return sentences
 
 

@@ -33,6 +33,22 @@ def test_nobody_is_suspected_without_an_attack(tmp_path):
     assert "No agent's reports stood out" in report_of(tmp_path, changes={"attack.name": "none"}).text
 
 
+@pytest.mark.parametrize(
+    ("aggregator", "undefended"),
+    [("mean", True), ("nnm + mean", True), ("clip(1e+1)+mean", False), ("nnm+trimmed_mean", False)],
+)
+def test_a_mean_that_follows_a_liar_gets_a_warning(tmp_path, aggregator, undefended):
+    page = report_of(tmp_path, changes={"protocol.aggregator": aggregator})
+    assert ("one liar can move" in page.text) == undefended
+
+
+@pytest.mark.parametrize("thresholds", ["none", "anytime"])
+def test_mirror_descent_without_its_filter_gets_a_warning(tmp_path, thresholds):
+    changes = {"protocol.thresholds": thresholds, "protocol.rounds": 3, "problem.dimension": 3}
+    page = report_of(tmp_path, EXAMPLES / "simplex-evictions.toml", changes)
+    assert ("The filter is off" in page.text) == (thresholds == "none")
+
+
 def test_honest_noise_raises_no_suspicion_and_an_occasional_lie_does(tmp_path):
     rng = np.random.default_rng(0)
 
