@@ -71,7 +71,7 @@ def command(
 def _conclude(scored: "Scored", out: Path, metric: str | None, worst: str | None) -> None:
     from tagma.sweep.heatmap import draw
     from tagma.sweep.runner import write_table
-    from tagma.sweep.worst import INCOMPLETE, metric_of, worst_cases
+    from tagma.sweep.worst import metric_of, worst_cases
     from tagma_core.files import replacing
 
     table, picture = out / "sweep.csv", out / "heatmap.png"
@@ -83,13 +83,11 @@ def _conclude(scored: "Scored", out: Path, metric: str | None, worst: str | None
     cases = worst_cases(scored, metric_of(scored, metric, worst))
     with replacing(picture, durable=False) as file:
         draw(cases, file)
-    print(
-        one_line(f"{'Lowest' if cases.metric.low_is_worse else 'Highest'} {cases.metric.name}, best first:")
-    )
+    print(one_line(f"{cases.metric.at_its_worst}, best first:"))
     for row, entries in cases.rows:
         print(one_line(f"  {entries[-1]!s:>10}  {row}"))
-    if any(str(entries[-1]).endswith("*") for _, entries in cases.rows):
-        print(INCOMPLETE)
+    for caveat in cases.caveats:
+        print(caveat)
     print(one_line(f"Results are in {table} and {picture}"), flush=True)
     if failures:
         warning = f"warning: {len(failures)} of {len(scored)} cells failed. The first, {failures[0]}"

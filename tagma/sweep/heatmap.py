@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from tagma.sweep.worst import INCOMPLETE, Worst, WorstCases
+from tagma.sweep.worst import Worst, WorstCases
 from tagma_core.errors import one_line
 
 # More would be unreadable, and the table has them all.
@@ -56,9 +56,8 @@ def _figure(cases: WorstCases) -> Figure:
     axes.tick_params(length=0)
     axes.set_ylabel(one_line(", ".join(cases.row_keys), 80), color="#59636e")
     axes.set_xlabel("\n".join([one_line(cases.column_key or "", 80), "", *_notes(cases)]), color="#59636e")
-    extreme = "Lowest" if cases.metric.low_is_worse else "Highest"
     over = f" over {', '.join(cases.other_keys)}" if cases.other_keys else ""
-    axes.set_title(one_line(f"{extreme} {cases.metric.name}{over}", 100), loc="left", weight="bold", pad=10)
+    axes.set_title(one_line(cases.metric.at_its_worst + over, 100), loc="left", weight="bold", pad=10)
     return figure
 
 
@@ -80,9 +79,7 @@ def _colours(worst: Worst, scale: Normalize, low_is_worse: bool) -> tuple[tuple[
 
 
 def _notes(cases: WorstCases) -> list[str]:
-    notes = ["Darker is worse."]
-    if any(it.incomplete and not it.word for _, entries in cases.rows for it in entries):
-        notes.append(INCOMPLETE)
+    notes = ["Darker is worse.", *cases.caveats]
     if len(cases.rows) > _ROWS or len(cases.columns) > _COLUMNS:
         notes.append(f"At most the best {_ROWS} rows and the first {_COLUMNS} columns are drawn.")
     return notes

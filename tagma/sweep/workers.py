@@ -10,8 +10,10 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 
+from tagma.local.threads import ONE_THREAD
 from tagma.sweep.grid import Cell
 from tagma.sweep.score import Score
+from tagma_core.aggregation.blocks import cores
 
 # Cells with their scores, as they finish. Closing it stops the work.
 Finishing = Generator[tuple[Cell, Score], None, None]
@@ -65,15 +67,14 @@ def _spawn() -> "subprocess.Popen[str]":
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        env={**os.environ, "OMP_NUM_THREADS": "1"},
+        env={**os.environ, **ONE_THREAD},
         # Ctrl-C then reaches only the parent, which would otherwise record it as a crash.
         start_new_session=True,
     )
 
 
 def on_this_machine(cells: Sequence[Cell], processes: int | None) -> Finishing:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = [Worker() for _ in range(min(processes or cores, len(cells)))]
+    workers = [Worker() for _ in range(min(processes or cores(), len(cells)))]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)

@@ -25,7 +25,8 @@ _TELLING = (
     "evicted",
     "rounds",
 )
-INCOMPLETE = "* Some cells gave no figure, so the truth may be worse."
+# A liar who captures a run can bring these to zero.
+_STEERABLE = frozenset({"gradient_norm", "residual", "evicted"})
 _WORSE_WHEN_LOW = frozenset({"accuracy", "delivered_kwh", "certified"})
 
 
@@ -33,6 +34,10 @@ _WORSE_WHEN_LOW = frozenset({"accuracy", "delivered_kwh", "certified"})
 class Metric:
     name: str
     low_is_worse: bool
+
+    @property
+    def at_its_worst(self) -> str:
+        return f"{'Lowest' if self.low_is_worse else 'Highest'} {self.name}"
 
 
 def figure_names(scored: Scored) -> list[str]:
@@ -87,6 +92,15 @@ class WorstCases:
     other_keys: Sequence[str]
     columns: Sequence[str]
     rows: Sequence[tuple[str, Sequence[Worst]]]
+
+    @property
+    def caveats(self) -> list[str]:
+        caveats = []
+        if any(it.incomplete and not it.word for _, entries in self.rows for it in entries):
+            caveats.append("* Some cells gave no figure, so the truth may be worse.")
+        if self.metric.name in _STEERABLE:
+            caveats.append(f"Liars can move {self.metric.name}, so a run that they captured may rank first.")
+        return caveats
 
 
 def worst_cases(scored: Scored, metric: Metric) -> WorstCases:

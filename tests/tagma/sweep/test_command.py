@@ -31,6 +31,8 @@ class Cost:
         if x.size == 6 and not os.path.exists(__file__ + ".mended"):
             os.write(1, b"stuck in %d\\n" % os.getpid())
             threading.Event().wait(600)
+        if x.size == 7:
+            raise ValueError(f"threads={os.environ['OPENBLAS_NUM_THREADS']}")
         return x - 1
 
 def make(name):
@@ -83,6 +85,10 @@ def check_failures(site, *arguments):
 def test_a_sweep_outlives_cells_that_raise_exit_or_kill_their_worker(site):
     check_failures(site, "--processes", "1")
     assert (site.out / "heatmap.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_cell_has_one_blas_thread_whatever_the_shell_says(site):
+    assert "threads=1" in sweep(site, "7", env={"OPENBLAS_NUM_THREADS": "2"}).refusal(1)
 
 
 def test_a_sweep_in_which_every_cell_fails_is_a_failure(site):

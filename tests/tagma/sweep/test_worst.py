@@ -41,11 +41,29 @@ GRID = scored(
 def test_divergence_is_worse_than_any_number_and_a_gap_is_marked():
     cases = worst_cases(GRID, metric_of(GRID, None, None))
     assert cases.columns == ["ipm", "alie"]
+    assert cases.caveats == ["* Some cells gave no figure, so the truth may be worse."]
     assert [[row, *map(str, entries)] for row, entries in cases.rows] == [
         ["median", "0.8", "0.82", "0.8"],
         ["krum", "failed", "0.7*", "0.7*"],
         ["mean", "diverged", "0.5", "diverged"],
     ]
+
+
+def test_a_ranking_that_liars_can_win_says_so():
+    job = {
+        "agents": {"count": 7, "faulty": 2},
+        "problem": {"kind": "bilinear", "dimension": 2, "radius": 9, "variance": 0.01},
+        "protocol": {"rounds": 10, "step": 0.25},
+        "attack": {"name": "constant", "value": 1000},
+    }
+    grid = []
+    for rule in ("median", "mean"):
+        summary = tagma.run(job, transport="memory", changes={"protocol.aggregator": rule}).summary
+        grid.append((Cell({"protocol.aggregator": rule}), Score.of(summary)))
+    by_gap, by_residual = (worst_cases(grid, metric_of(grid, name, None)) for name in ("gap", "residual"))
+    assert (by_gap.rows[0][0], by_gap.caveats) == ("median", [])
+    assert by_residual.rows[0][0] == "mean"
+    assert by_residual.caveats == ["Liars can move residual, so a run that they captured may rank first."]
 
 
 def test_the_metric_and_its_direction_can_be_chosen():
