@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tagma_agent.allocation.intersection import nearest_in_both
 from tagma_agent.responder import Dice
 from tagma_core.arrays import Array
 from tagma_core.objectives import Objective, ObjectiveError
@@ -48,19 +49,16 @@ class OwnCost(Cost):
         return self.objective.gradient(point, dice()).astype(np.float64)
 
     def project(self, point: Array) -> Array:
-        """The nearest point of both the private set and the public box, by Dykstra's algorithm."""
+        """The nearest point of both the private set and the public box."""
         if not self.objective.has("project"):
             return self.box.project(point)
-        own_excess = box_excess = np.zeros_like(point)
-        for _ in range(_ITERATIONS):
-            own = self.objective.project(point + own_excess).astype(np.float64)
-            if not np.isfinite(own).all():
-                raise ObjectiveError("project() returned NaN or infinity")
-            boxed = self.box.project(own + box_excess)
-            own_excess, box_excess, point = point + own_excess - own, own + box_excess - boxed, boxed
-            if np.abs(boxed - own).max() <= 1e-12 * np.abs(boxed).max():
-                break
-        return point
+        return nearest_in_both(point, self._own_projection, self.box)
+
+    def _own_projection(self, point: Array) -> Array:
+        own = self.objective.project(point).astype(np.float64)
+        if not np.isfinite(own).all():
+            raise ObjectiveError("project() returned NaN or infinity")
+        return own
 
     def response(self, price: Array, anchor: Array, penalty: Array, dice: Dice) -> Array:
         """Projected gradient steps of Barzilai and Borwein's length, which need no values of f."""
