@@ -12,6 +12,8 @@ from tagma_core.errors import UsageError, one_line
 from tagma_core.job.fields import Code
 from tagma_core.objectives import describe, load_maker
 
+_CONSTANTS = ("lipschitz", "smoothness")
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -58,8 +60,10 @@ def curves_of(code: Code | None, *, with_margin: bool) -> tuple[Curve, ...]:
                     f"problem.limits: {type(own).__name__} has no method {method}(total). Add it."
                 )
         constants = []
-        for name in ("lipschitz", "smoothness"):
-            constant: Any = getattr(own, name, None) if with_margin else 0.0
+        # Where no margin is required, those that are given still make room for an absent agent.
+        bounded = with_margin or all(getattr(own, name, None) is not None for name in _CONSTANTS)
+        for name in _CONSTANTS:
+            constant: Any = getattr(own, name, None) if bounded else 0.0
             if not isinstance(constant, Real) or not 0 <= float(constant) < math.inf:
                 raise UsageError(
                     f"problem.limits: the margin for liars needs {type(own).__name__}.{name}. "

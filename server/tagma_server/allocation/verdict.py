@@ -30,9 +30,14 @@ def verdict(job: AllocationJob, status: str, chosen: Standing, prices: Array) ->
         warnings.append(_infeasible(job, chosen))
     elif status == "diverged":
         warnings.append("the prices overflowed. Lower protocol.step, or leave it out.")
+    elif chosen.index < 0:
+        warnings.append(
+            "NOT CERTIFIED: do not act on these allocations. The rounds ran out before any price was "
+            "answered. Raise protocol.rounds."
+        )
     elif details["certified"] is False:
         warnings.append(_uncertified(job, loads["worst_case_load"], chosen))
-    if status == "completed":
+    if status == "completed" and chosen.index >= 0:
         held = (
             "the best certified round"
             if job.estimator == "worst_case" and chosen.certified
@@ -43,8 +48,10 @@ def verdict(job: AllocationJob, status: str, chosen: Standing, prices: Array) ->
             "Raise protocol.rounds for better ones."
         )
     if absent and chosen.index >= 0:
-        balance = " The equalities hold only if they stay as last heard." if system.equalities else ""
-        warnings.append(f"Absent, and counted as drawing the most they could: {some(absent)}.{balance}")
+        caveat = " The equalities hold only if they stay as last heard." if system.equalities else ""
+        if not all(curve.lipschitz for curve in system.curves):
+            caveat += " A curved limit keeps no such room until it has `lipschitz` and `smoothness`."
+        warnings.append(f"Absent, and counted as drawing the most they could: {some(absent)}.{caveat}")
     multipliers = np.zeros_like(chosen.multipliers) if status == "infeasible" else chosen.multipliers
     arrays = {"multipliers": multipliers, "equal": system.equal, "reports": seen.allocations}
     return replace(

@@ -94,6 +94,28 @@ def test_an_agent_keeps_to_both_its_private_set_and_its_public_box():
     assert result.allocations.sum(axis=1).min() >= 12 - 1e-9
 
 
+def test_a_step_far_beyond_the_box_leaves_an_agent_in_its_private_set():
+    class Exact(Quadratic):
+        def project(self, x):
+            return x + (12 - x.sum()) / x.size
+
+    tables = job(2, 100, dimension=3, name="primal_dual", step=0.5, rounds=5)
+    result = solve(tables, [Exact(0, 0, 1e5 * np.array([1, 2, 4]))] * 2)
+    np.testing.assert_allclose(result.allocations, [[10, 2, 0]] * 2, atol=1e-6)
+
+
+def test_an_agent_whose_private_set_misses_its_box_says_so_and_is_absent(caplog):
+    result = solve(job(4, 35, 1), [Quadratic(1)] * 3 + [Needy(1, 12)])
+    assert result.summary["absent"] == ["agent-3"]
+    assert "stays 2 away from this agent's public box" in caplog.text
+
+
+@pytest.mark.parametrize("settings", [{"rounds": 1}, {"rounds": 5, "window": 9}])
+def test_a_run_too_short_for_any_price_says_so(settings):
+    (warning,) = solve(job(2, 25, **settings), [Quadratic(10)] * 2).summary["warnings"]
+    assert "before any price was answered" in warning
+
+
 @pytest.mark.parametrize("weight", [1e-9, 1e9])
 @pytest.mark.parametrize(
     ("tables", "need"),
@@ -163,6 +185,15 @@ def test_a_convex_limit_holds_under_attack_only_when_defended():
     assert (undefended.summary["certified"], safe.summary["certified"]) == (False, True)
     assert np.linalg.norm(undefended.allocations.sum(axis=0)) > 80
     assert 69 < np.linalg.norm(safe.allocations.sum(axis=0)) <= 70
+
+
+@pytest.mark.parametrize("smoothness", [2.0, None])
+def test_under_a_vote_a_convex_limit_keeps_room_for_an_absent_agent_or_says_that_it_cannot(smoothness):
+    limit = type("Limit", (Transformer,), {"smoothness": smoothness})(25)
+    problem, attack = {"constraints": None, "limits": limit}, {"name": "silence", "victims": 1}
+    result = solve(job(5, 0, attack=attack, problem=problem, window=3), [Quadratic(10)] * 5)
+    assert result.allocations[:4].sum() + 10 == pytest.approx(25 if smoothness else 30, abs=0.02)
+    assert ("keeps no such room" in result.summary["warnings"][0]) == (smoothness is None)
 
 
 def test_the_robust_mean_gives_a_convex_limit_the_papers_margin(tmp_path):
