@@ -11,21 +11,17 @@ from threading import Thread
 from typing import Any
 
 from tagma.local.child import answer_path
+from tagma.local.threads import ONE_THREAD
 from tagma_core.bundles import load_bundle, save_bundle
 from tagma_core.errors import RunError, UsageError
 from tagma_core.outcome import Outcome
-
-# There are as many children as cores, or more. One thread also gives the bits that the memory transport does.
-_ONE_THREAD = dict.fromkeys(
-    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
-)
 
 
 class Child:
     def __init__(self, name: str, plan: Mapping[str, Any], workspace: Path, *, speaks: bool = False) -> None:
         self.name, self._plan = name, workspace / f"{name}.plan"
         save_bundle(self._plan, plan)
-        environment = {"GRPC_VERBOSITY": "NONE", **os.environ, **_ONE_THREAD}
+        environment = {"GRPC_VERBOSITY": "NONE", **os.environ, **ONE_THREAD}
         # -P leaves the working folder off the path, where a user's file could shadow a module.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "tagma.local.child", self._plan],
