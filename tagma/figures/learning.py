@@ -86,7 +86,7 @@ def protocols_under_alie(request: Request) -> Figure:
     axes.axhline(plateau, color="grey", linestyle=":", label="plateau")
     axes.set(xlabel="round", ylabel="honest loss above its optimum")
     axes.set_title("20 honest agents and 1 under ALIE, Dirichlet 5, l2 = 0.01")
-    axes.legend()
+    axes.legend(loc="lower left", fontsize="small")
     return figure
 
 
