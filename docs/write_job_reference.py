@@ -25,13 +25,13 @@ INTRODUCTION = """\
 
 <!-- Written by docs/write_job_reference.py. Change the schema's descriptions, and run that. -->
 
-A job is a TOML file of at most 16 MiB, or a dict with the same tables. Paths start from the file. An unknown key or an
-impossible setting is refused before anything starts. `--set protocol.rounds=50` changes a key for one command, and
-`tagma init KIND` writes a commented job.
+A job is a TOML file of at most 16 MiB, or a dict with the same tables. Paths start from the file. An
+unknown key or an impossible setting is refused before anything starts. `--set protocol.rounds=50`
+changes a key for one command, and `tagma init KIND` writes a commented job.
 
-Names of agents and gateways are up to 64 letters, digits, `-`, `_` and `.`, starting with a letter or digit. `server`
-and `authority` are reserved. `protocol.name` decides the family, and with it the keys of `[problem]`, `[protocol]` and
-`[local]`. The coordinator ignores `[local]` and `[attack]`."""
+Names of agents and gateways are up to 64 letters, digits, `-`, `_` and `.`, starting with a letter or
+digit. `server` and `authority` are reserved. `protocol.name` decides the family, and with it the keys of
+`[problem]`, `[protocol]` and `[local]`. The coordinator ignores `[local]` and `[attack]`."""
 
 
 def cell(text):
