@@ -11,7 +11,7 @@ from tagma.stages.datasets import with_rows
 from tagma_adversary.forger import forger_of
 from tagma_agent.agent import Agent
 from tagma_agent.families.learning import Unscaled
-from tagma_agent.sources import Source, from_code, from_file, from_objects, responder_for
+from tagma_agent.sources import Source, files_by_agent, from_code, from_file, from_objects, responder_for
 from tagma_core.errors import UsageError, one_line, some, suggest
 from tagma_core.job.learning import LearningJob, LinearProblem
 from tagma_core.job.loading import blaming, changed
@@ -90,10 +90,8 @@ def _named(job: Job, names: Sequence[str], path: Path | None = None) -> Sequence
             )
     if names or path is None:
         return names or job.roster[:1]
-    stems = {
-        Path(file.name.removesuffix(".gz")).stem for file in (path.iterdir() if path.is_dir() else [path])
-    }
-    return [name for name in job.roster if name in stems] or job.roster[:1]
+    files = files_by_agent(path)
+    return [name for name in job.roster if name in files] or job.roster[:1]
 
 
 def _try_first_query(job: Job, names: Sequence[str], source: Source) -> None:

@@ -100,7 +100,13 @@ def log_to_stderr(level: str, *, as_json: bool = False) -> None:
     if as_json:
         sys.stderr = _PrintedAsJson(sys.stderr)
     # A peer can also make the libraries complain.
-    for name, threshold in (("tagma", level.upper()), ("grpc", "WARNING"), ("asyncio", "WARNING")):
+    thresholds = {
+        "tagma": level.upper(),
+        "tagma_core": level.upper(),
+        "grpc": "WARNING",
+        "asyncio": "WARNING",
+    }
+    for name, threshold in thresholds.items():
         logger = logging.getLogger(name)
         logger.handlers, logger.propagate = [handler], False
         logger.setLevel(threshold)

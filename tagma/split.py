@@ -6,6 +6,7 @@ from typing import Any
 import tomli_w
 
 from tagma.stages.stage import Stage
+from tagma_agent.sources import files_by_agent
 from tagma_core.errors import UsageError
 from tagma_core.files import make_folder, replacing
 from tagma_core.job.fields import Held
@@ -17,10 +18,10 @@ def write_split(stage: Stage, out: Path, *, overwrite: bool) -> None:
     """Write a data file for each agent, and a complete job.toml with what the coordinator holds beside it."""
     if stage.private is None:
         raise UsageError("this job has no data to split. Give each agent --objective FILE.py:make.")
-    if (out / "job.toml").exists() and not overwrite:
-        raise UsageError(
-            f"{out / 'job.toml'} exists. Choose another --out, or pass --overwrite to replace it."
-        )
+    files = files_by_agent(out)
+    for path in [out / "job.toml", *(file for name in stage.private for file in files.get(name, ()))]:
+        if path.exists() and not overwrite:
+            raise UsageError(f"{path} exists. Choose another --out, or pass --overwrite to replace it.")
     make_folder(out / COORDINATOR)
     for name, arrays in stage.private.items():
         stage.write(out, name, arrays)

@@ -88,6 +88,8 @@ def trained(run: Result | str | os.PathLike[str]) -> Trained:
     if isinstance(run, Result):
         return _described(run.summary, run.solution, "this result")
     path = Path(run) / "result.json"
+    if Path(run).is_file():
+        raise UsageError(f"{run} is a file. Name the folder of a finished run, and then the new rows.")
     if not path.is_file():
         raise UsageError(f"{run} holds no result.json. Name the folder of a finished run.")
     text, solution = read_text(path, limit=_MOST_BYTES), read_npy(path.with_name("solution.npy"))

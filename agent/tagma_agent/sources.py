@@ -9,7 +9,7 @@ from typing import Any
 
 from tagma_agent.responder import Responder
 from tagma_core.arrays import NamedArrays
-from tagma_core.errors import PeerError, UsageError, one_line
+from tagma_core.errors import PeerError, UsageError, one_line, some
 from tagma_core.families import FAMILIES
 from tagma_core.objectives import Objective, load_maker
 from tagma_core.queries import Briefing
@@ -35,18 +35,30 @@ def from_file(path: Path, reading: Mapping[str, str] | None = None) -> Source:
     """One file, or a folder that has a file named after each agent. `reading` has a table's options."""
     if not path.exists():
         raise UsageError(f"{path}: no such file. Check --data.")
-    files: dict[str, Path] = {}
-    for file in sorted(path.iterdir()) if path.is_dir() else ():
-        files.setdefault(Path(file.name.removesuffix(".gz")).stem, file)
+    files = files_by_agent(path)
 
     def source(briefing: Briefing, name: str) -> Any:
-        if path.is_dir() and name not in files:
-            raise UsageError(f"{path} has no file for {name}. Add one, such as {name}.npz.")
+        own = files.get(name, []) if path.is_dir() else [path]
+        if not own:
+            raise UsageError(f"{path} has no file for {name}. Add one, such as {name}.csv or {name}.npz.")
+        if len(own) > 1:
+            raise UsageError(
+                f"{path} has several files for {name} ({some(it.name for it in own)}). Keep one."
+            )
         family = _built_in(briefing)
         told = replace(briefing, settings={**briefing.settings, **(reading or {})})
-        return family.objective(family.read(files.get(name, path), told, name), briefing, name)
+        return family.objective(family.read(own[0], told, name), briefing, name)
 
     return source
+
+
+def files_by_agent(path: Path) -> dict[str, list[Path]]:
+    """A file, or the files in a folder, by the agent that each is named after."""
+    files: dict[str, list[Path]] = {}
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if file.is_file():
+            files.setdefault(Path(file.name.removesuffix(".gz")).stem, []).append(file)
+    return files
 
 
 def responder_for(name: str, briefing: Briefing, source: Source) -> Responder:

@@ -23,8 +23,9 @@ class PeerError(TagmaError):
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for an unknown word: the nearest known one, or else all of them."""
     choices = sorted(known)
-    if nearest := get_close_matches(word.lower(), choices, n=1):
-        return f"Did you mean {nearest[0]}?"
+    spelled = {choice.lower(): choice for choice in choices}
+    if nearest := get_close_matches(word.lower(), spelled, n=1):
+        return f"Did you mean {spelled[nearest[0]]}?"
     return f"Choose from: {', '.join(choices)}." if choices else "Remove it."
 
 

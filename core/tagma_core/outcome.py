@@ -4,14 +4,15 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tagma_core.arrays import Array, NamedArrays
-from tagma_core.data.csv_out import write_csv
-from tagma_core.files import cannot_write, replacing
+from tagma_core.data.csv_out import write_rows
+from tagma_core.files import replacing
 
 RESULT_FORMAT = 1
 # Statuses of a run that ended without an answer to act on.
@@ -60,10 +61,9 @@ class Outcome:
             with replacing(folder / "details.npz") as file:
                 save_arrays(file, self.arrays)
         for name, sheet in self.sheets.items():
-            try:
-                write_csv(folder / name, sheet.header, sheet.rows)
-            except OSError as error:
-                raise cannot_write(folder / name, error) from error
+            write_rows(text := StringIO(), sheet.header, sheet.rows)
+            with replacing(folder / name) as file:
+                file.write(text.getvalue().encode())
         with replacing(folder / "result.json") as file:
             file.write(json.dumps(summary, indent=2).encode() + b"\n")
 

@@ -55,12 +55,14 @@ def command(
     from tagma_agent.sources import from_code, from_file
     from tagma_agent.store import Store
     from tagma_core.files import make_folder
-    from tagma_core.names import check_name
+    from tagma_core.names import COORDINATOR, check_name
     from tagma_core.outcome import Outcome
     from tagma_proto.channels import Address, Route
 
     log_to_stderr("info", as_json=log_format is LogFormat.JSON)
     route = Route(Address.parse(connect), identity_from(identity, insecure), gateway and check_name(gateway))
+    if route.identity is not None and route.identity.name == COORDINATOR:
+        raise UsageError(f"--identity {identity} is the coordinator's. Name this agent's own folder.")
     if not names and route.identity is None:
         raise UsageError("--insecure needs --name, since no certificate says who this is.")
     hosted = [
@@ -78,6 +80,8 @@ def command(
         raise UsageError("pass either --data FILE or --objective FILE.py:make.")
     store = None
     if out is not None:
+        if (out / "history.jsonl").exists():
+            raise UsageError(f"{out} holds a coordinator's run. Give this agent an --out of its own.")
         make_folder(out)
         store = Store(out)
 

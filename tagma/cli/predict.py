@@ -30,6 +30,9 @@ def command(
     from tagma_core.learning.columns import labels
 
     log_to_stderr("warning")
+    # This also keeps a slip from replacing one of the run's own files.
+    if out is not None and out.suffix.lower() not in ("", ".csv", ".txt"):
+        raise UsageError(f"--out {out} is no name for a CSV file. End it with .csv.")
     model = trained(run)
     shape = model.shape
     if probabilities and shape.kind != "logistic":

@@ -8,13 +8,13 @@ from tagma.stages.mnist import mnist
 from tagma.stages.survey import surveyed
 from tagma_core.arrays import NamedArrays
 from tagma_core.data.idx import images_in
-from tagma_core.data.tables import read_table
+from tagma_core.data.tables import read_table, reading_in
 from tagma_core.errors import UsageError
 from tagma_core.job.fields import Held
 from tagma_core.job.learning import LearningJob, LinearProblem, LogisticProblem
 from tagma_core.job.loading import changed
 from tagma_core.learning.columns import feature_rows, labels
-from tagma_core.learning.files import READING, is_table, read_arrays, read_rows
+from tagma_core.learning.files import is_table, read_arrays, read_rows
 from tagma_core.learning.shape import Shape
 from tagma_core.models import targets_of
 
@@ -24,7 +24,7 @@ def with_rows(job: LearningJob) -> tuple[LearningJob, NamedArrays]:
     problem, local = linear_problem(job), job.local
     if local.data is None:
         raise UsageError('local.data is missing. Name a data file, or "mnist".')
-    reading = {key: getattr(local, key) for key in READING}
+    reading = reading_in(dict(local))
     if isinstance(local.data, Path) and is_table(local.data):
         expect = [
             problem.label or local.label,

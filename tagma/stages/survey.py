@@ -31,7 +31,13 @@ def surveyed(table: Table, problem: LinearProblem, local: LearningLocal) -> dict
             f'as in label = "{one_line(table.columns[-1], 60)}".'
         )
     listed = problem.features if isinstance(problem.features, list) else None
+    if local.label is not None and table.require(local.label) != table.require(label):
+        raise UsageError(f"local.label is {local.label!r} and problem.label is {label!r}. Keep only one.")
     others = {table.require(name) for name in (label, *local.ignore)}
+    # A coordinator reads no [local], so leaving the column out only here would train another model there.
+    for name in listed or ():
+        if table.require(name) in others - {table.require(label)}:
+            raise UsageError(f"local.ignore has {name!r}, which problem.features lists. Remove it there.")
     stated = {table.require(name): values for name, values in problem.categories.items()}
     dated = {table.require(name) for name in problem.date_columns}
     features, categories, dates = [], {}, []

@@ -21,7 +21,7 @@ from tests.support.faults import MAKE, contents, descent, history, names
 def certs(site, monkeypatch, capsys):
     """`tagma certs` in this process, in a site with a job. It returns what the command printed."""
     monkeypatch.chdir(site.folder)
-    for name in ("tagma", "grpc", "asyncio"):
+    for name in ("tagma", "tagma_core", "grpc", "asyncio"):
         logger = logging.getLogger(name)
         for attribute in ("handlers", "propagate", "level"):
             monkeypatch.setattr(logger, attribute, getattr(logger, attribute))

@@ -1,5 +1,6 @@
 """The `tagma` command inside the test's own process, for commands that start no other."""
 
+import socket
 import sys
 from contextlib import chdir
 
@@ -24,3 +25,11 @@ def command(tmp_path, capsys, monkeypatch):
         return printed
 
     return command
+
+
+@pytest.fixture
+def nobody():
+    """A loopback address that this test holds, and where nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"

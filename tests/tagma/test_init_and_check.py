@@ -103,3 +103,52 @@ def test_a_site_checks_its_objective(command, tmp_path):
     code = tmp_path / "job_objective.py"
     code.write_text(code.read_text().replace("return 2 *", "return np.nan *"))
     assert "NaN" in command(*arguments, code=2).err
+
+
+def test_a_vehicle_settles_how_its_own_table_is_read(command, tmp_path):
+    command("init", "charging")
+    name = load_job(tmp_path / "job.toml").roster[0]
+    (tmp_path / "own.csv").write_bytes("vehicle;energy\nМашина;1,250\n".encode("cp1251"))
+    arguments = ("check", "job.toml", "--data", "own.csv", "--encoding", "cp1251")
+    assert "not UTF-8" in command(*arguments[:-2], code=2).err
+    assert "decimal" in command(*arguments, code=2).err
+    assert f"is sound for {name}" in command(*arguments, "--decimal", ",").out
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ('local.ignore=["DOSE"]', "local.ignore has 'dose', which problem.features lists"),
+        ("local.label=blood", "local.label is 'blood' and problem.label is 'kind'"),
+    ],
+)
+def test_a_local_key_that_the_written_shape_would_overrule_is_refused(command, tmp_path, change, cause):
+    saved(tmp_path / "north.csv", patients())
+    command("init", "--data", "north.csv", "--label", "kind")
+    command("check", "job.toml", "--set", 'local.ignore=["name"]', "--set", "local.label=Kind")
+    assert cause in command("check", "job.toml", "--set", change, code=2).err
+
+
+def test_a_misspelt_column_in_capitals_gets_a_suggestion(command, tmp_path):
+    (tmp_path / "t.csv").write_text("AGE,OUTCOME\n1,a\n2,b\n")
+    assert "Did you mean OUTCOME?" in command("init", "--data", "t.csv", "--label", "OUTCOM", code=2).err
+
+
+def test_split_spares_a_sites_own_file_and_no_agent_guesses_between_two(command, tmp_path):
+    command("init")
+    (tmp_path / "sites/agent-1").mkdir(parents=True)
+    (own := tmp_path / "sites/agent-2.csv").write_text("mine")
+    assert "agent-2.csv exists" in command("split", "job.toml", "--out", "sites", code=2).err
+    assert own.read_text() == "mine"
+    command("split", "job.toml", "--out", "sites", "--overwrite")
+    command("check", "sites/job.toml", "--data", "sites")
+    shutil.copy(own, own.with_suffix(".bak"))
+    refusal = command("check", "sites/job.toml", "--data", "sites", code=2).err
+    assert "several files for agent-2 (agent-2.bak, agent-2.csv)" in refusal
+
+
+def test_an_agent_given_the_coordinators_folder_is_told_so(command, nobody):
+    command("init")
+    command("certs", "job.toml", "--out", "certs")
+    arguments = ("agent", "--connect", nobody, "--identity", "certs/server")
+    assert "is the coordinator's" in command(*arguments, code=2).err

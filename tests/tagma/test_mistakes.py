@@ -87,3 +87,9 @@ def test_a_mistake_in_an_agents_process_comes_back_as_its_own_line(tmp_path):
     (tmp_path / "costs.py").write_text("def make(name):\n    return 1 / 0\n")
     with pytest.raises(tagma.UsageError, match=r"ZeroDivisionError.*costs.py:2"):
         tagma.run(JOB, changes={"local.objective": f"{tmp_path}/costs.py:make"}, processes=1)
+
+
+def test_a_readers_warning_is_marked_and_escaped_like_any_other(site):
+    (site.folder / "a.csv").write_bytes("Größe,y\n1,a\n2,b\n3,a\n4,b\n".encode("cp1252"))
+    (process := site.tagma("init", "--data", "a.csv", "--label", "y")).succeeds()
+    assert any(line.startswith("warning: ") and "Windows-1252" in line for line in process.lines)

@@ -86,3 +86,16 @@ def test_a_run_without_a_sound_model_is_refused(run, tmp_path, damage, cause):
     (tmp_path / "result.json").write_text(json.dumps(summary))
     with pytest.raises(tagma.UsageError, match=cause):
         tagma.predict(tmp_path, saved(tmp_path / "new.csv", NEW))
+
+
+def test_predictions_replace_no_model_and_pose_as_no_workbook(command, run, tmp_path):
+    saved(tmp_path / "new.csv", NEW)
+    for out in (run / "result.json", "out.xlsx"):
+        assert "End it with .csv" in command("predict", run, "new.csv", "--out", out, code=2).err
+    assert "new.csv is a file" in command("predict", "new.csv", run, code=2).err
+
+
+def test_an_agent_does_not_write_over_a_coordinators_model(command, nobody, run, tmp_path):
+    arguments = ("--connect", nobody, "--insecure", "--name", "a", "--patience", 0)
+    data = saved(tmp_path / "new.csv", NEW)
+    assert "an --out of its own" in command("agent", *arguments, "--data", data, "--out", run, code=2).err

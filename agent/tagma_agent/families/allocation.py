@@ -26,7 +26,7 @@ def read(path: Path, briefing: Briefing, name: str) -> NamedArrays:
     if briefing.kind == "charging":
         from tagma_core.allocation.stops import read_energy
 
-        return {"energy": np.array(read_energy(path, name))}
+        return {"energy": np.array(read_energy(path, name, briefing.settings))}
     from tagma_core.allocation.matpower import read_case
 
     case = read_case(path)

@@ -2,15 +2,17 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tagma_core.arrays import Array
 from tagma_core.data.clock import DAY, Order
 from tagma_core.data.numerals import Mark
-from tagma_core.data.tables import Table, Times, read_table
+from tagma_core.data.tables import Table, Times, read_table, reading_in
 from tagma_core.errors import UsageError, one_line
 from tagma_core.names import AUTHORITY, COORDINATOR, MAX_NAME
 
@@ -61,9 +63,9 @@ def read_stops(
     return Stops(vehicles, agent_names(vehicles), arrival, departure, dated, _energy(table))
 
 
-def read_energy(path: Path, name: str) -> float:
+def read_energy(path: Path, name: str, reading: Mapping[str, Any]) -> float:
     """The kWh that one agent asks for, from a table with its row alone or with every vehicle's."""
-    table = read_table(path, expect=_HEADER, limit=_MOST_BYTES)
+    table = read_table(path, expect=_HEADER, limit=_MOST_BYTES, **reading_in(reading))
     if (energy := _energy(table)) is None:
         raise UsageError(f"{path} has no column 'energy_kwh'. Add it.")
     names = (name,) if len(table) == 1 else agent_names(_vehicles(table))

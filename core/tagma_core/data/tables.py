@@ -4,9 +4,10 @@ import logging
 import re
 from array import array
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from tagma_core.data.cells import JOINT, TYPED, Row, Rows
 from tagma_core.data.clock import Order
@@ -18,7 +19,7 @@ from tagma_core.data.text import opened, read_text, too_large
 from tagma_core.data.typed_files import parquet_rows, workbook_rows
 from tagma_core.errors import UsageError
 
-__all__ = ["LIMIT", "MOST_CELLS", "MOST_COLUMNS", "Table", "Times", "read_table"]
+__all__ = ["LIMIT", "MOST_CELLS", "MOST_COLUMNS", "Table", "Times", "read_table", "reading_in"]
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +67,11 @@ def read_table(
         header, rows = _split_header(path, rows, expect)
     blocks, numbers = _collect(path, header, rows, delimiter, limit)
     return Table(path, _name_columns(path, header, blocks), numbers, delimiter, decimal, dates)
+
+
+def reading_in(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `read_table`, among other settings, that settle what a file leaves open."""
+    return {key: settings[key] for key in ("encoding", "decimal", "dates", "sheet") if key in settings}
 
 
 def _split_header(path: Path, rows: Rows, expect: Sequence[str]) -> tuple[Row, Rows]:

@@ -7,14 +7,11 @@ from typing import Any
 from tagma_core.arrays import NamedArrays
 from tagma_core.data.idx import is_idx, read_images, read_labels
 from tagma_core.data.npz import read_npz
-from tagma_core.data.tables import Table, read_table
+from tagma_core.data.tables import Table, read_table, reading_in
 from tagma_core.errors import UsageError
 from tagma_core.learning.columns import feature_rows, labels
 from tagma_core.learning.shape import Shape
 from tagma_core.models import rows_of, targets_of
-
-# Keywords of `read_table` that settle what a file leaves open.
-READING = ("encoding", "decimal", "dates", "sheet")
 
 
 def is_table(path: Path) -> bool:
@@ -23,7 +20,7 @@ def is_table(path: Path) -> bool:
 
 def table_for(path: Path, shape: Shape, reading: Mapping[str, Any]) -> Table:
     expect = [*shape.names, *filter(None, [shape.label])]
-    return read_table(path, expect=expect, **{key: reading[key] for key in READING if key in reading})
+    return read_table(path, expect=expect, **reading_in(reading))
 
 
 def read_arrays(path: Path) -> NamedArrays:

@@ -29,7 +29,7 @@ def test_every_form_of_the_table_gives_the_same_stops(tmp_path, form):
     assert (stops.arrival - MIDNIGHT).tolist() == [32_640, 48_172, 79_200]
     assert (stops.departure - MIDNIGHT).tolist() == [41_586, 52_209, 108_900]
     assert stops.energy.tolist() == [5.32, 0, 18.5]
-    assert read_energy(path, "ev-2") == 18.5
+    assert read_energy(path, "ev-2", {}) == 18.5
 
 
 def test_clock_times_take_their_day_from_a_date_column_and_pass_midnight(tmp_path):
