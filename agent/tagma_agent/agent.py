@@ -46,8 +46,10 @@ class Past:
 
 
 class Agent:
-    def __init__(self, name: str, responder: Responder, seed: int) -> None:
-        self.name, self.responder = name, responder
+    """Objectives in one process may share a buffer, so only an agent that is `alone` can skip a copy."""
+
+    def __init__(self, name: str, responder: Responder, seed: int, *, alone: bool = False) -> None:
+        self.name, self.responder, self._alone = name, responder, alone
         self._draws = Draws(seed, f"agent {name}")
         self._past = Past()
         self._reply: Array | None = None
@@ -68,7 +70,8 @@ class Agent:
                 past.since = call.step
             past.step, past.before, self._reply = call.step, past.after, None
         if self._reply is None:
-            self._reply, past.after = self.responder.respond(
+            reply, past.after = self.responder.respond(
                 call.query, past.before, lambda: self._draws.at(call.step)
             )
+            self._reply = reply if self._alone else reply.copy()
         return self._reply

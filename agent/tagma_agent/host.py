@@ -17,8 +17,13 @@ log = logging.getLogger("tagma.agent")
 
 
 class Host:
-    def __init__(self, names: Sequence[str], source: Source, store: Store | None = None) -> None:
+    """`alone` says that nothing else in this process calls an objective."""
+
+    def __init__(
+        self, names: Sequence[str], source: Source, store: Store | None = None, *, alone: bool = False
+    ) -> None:
         self.names = list(names)
+        self._alone = alone and len(self.names) == 1
         self.launch: Launch | None = None
         self.agents: list[Agent] = []
         self.dtype = np.dtype(np.float64)
@@ -33,7 +38,8 @@ class Host:
         if not self.agents:
             self.dtype = np.dtype(briefing.dtype)
             self.agents = [
-                Agent(name, responder_for(name, briefing, self._source), briefing.seed) for name in self.names
+                Agent(name, responder_for(name, briefing, self._source), briefing.seed, alone=self._alone)
+                for name in self.names
             ]
             self._stateful = [agent for agent in self.agents if agent.responder.stateful]
             names = [agent.name for agent in self._stateful]

@@ -27,7 +27,7 @@ class Responder(ABC):
 
     @abstractmethod
     def respond(self, query: Query, memory: Memory, dice: Dice) -> tuple[Array, Memory]:
-        """The reply, and the memory after it."""
+        """The reply, which may be a buffer of the objective's, and the memory after it."""
 
     def conclude(self, notice: Notice, memory: Memory) -> Outcome:
         """What this agent takes away from the run."""
@@ -59,9 +59,11 @@ class Gradients(Responder):
             return np.array([curvature(self.objective, query.arrays["point"], dice)]), memory
         if query.kind != "gradient":
             raise unanswerable(query)
+        if not self.momentum:
+            return self.objective.borrowed_gradient(query.arrays["point"], dice()), memory
         gradient = self.objective.gradient(query.arrays["point"], dice())
         # One bad gradient is not kept, or it would spoil every later reply.
-        if not self.momentum or not np.isfinite(gradient).all():
+        if not np.isfinite(gradient).all():
             return gradient, memory
         if "momentum" in memory:
             gradient = self.momentum * memory["momentum"] + (1 - self.momentum) * gradient

@@ -39,16 +39,20 @@ class Objective:
     def gradient(self, point: Array, rng: np.random.Generator) -> Array:
         return self._numbers("gradient", point.shape, point.copy(), rng)
 
+    def borrowed_gradient(self, point: Array, rng: np.random.Generator) -> Array:
+        """Not copied, so it holds only until the next call of any objective."""
+        return self._numbers("gradient", point.shape, point.copy(), rng, copy=False)
+
     def value(self, point: Array) -> float:
         return float(self._numbers("value", (), point.copy()))
 
     def project(self, point: Array) -> Array:
         return self._numbers("project", point.shape, point.copy())
 
-    def _numbers(self, method: str, shape: tuple[int, ...], *arguments: object) -> Array:
+    def _numbers(self, method: str, shape: tuple[int, ...], *arguments: object, copy: bool = True) -> Array:
         try:
             returned = getattr(self.own, method)(*arguments)
-            numbers = np.array(returned)
+            numbers = np.array(returned) if copy else np.asarray(returned)
         except Exception as error:
             raise ObjectiveError(f"{method}() raised {describe(error)}") from error
         if numbers.dtype.kind not in "fiu":

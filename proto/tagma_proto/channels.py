@@ -61,6 +61,8 @@ def _common(max_receive: int) -> Options:
         ("grpc.keepalive_permit_without_calls", 1),
         # By default pinging stops after two pings with no data between, as while waiting for others to join.
         ("grpc.http2.max_pings_without_data", 0),
+        # By default a long vector is cut into frames of 16 kB, each handled on its own.
+        ("grpc.http2.max_frame_size", 2**22),
         # A small compressed message could unpack to a huge one.
         ("grpc.compression_enabled_algorithms_bitset", 1),
     ]
@@ -122,6 +124,9 @@ def listen(
         ("grpc.http2.bdp_probe", 0),
         ("grpc.http2.lookahead_bytes", max(max_receive, 2**19)),
     ]
+    if max_receive > 2**20:
+        # Long replies take fewer system calls with a larger buffer, which short ones would only pay for.
+        options.append(("grpc.experimental.tcp_min_read_chunk_size", 2**18))
 
     async def handle(_: object, context: Context) -> None:
         await join(context)

@@ -12,12 +12,13 @@ from tagma_proto.framing import Buffer
 from tagma_proto.v1 import coordinator_pb2 as pb
 
 _MAX_AXES = 8
+_SINGLE, _DOUBLE = np.dtype("<f4"), np.dtype("<f8")
 
 
 def bytes_of(array: Array) -> memoryview:
     """A float32 array's bytes, or any other's as float64. A view, where the array is laid out so already."""
-    flat = np.ascontiguousarray(array, "<f4" if array.dtype == np.float32 else "<f8").reshape(-1)
-    return flat.view(np.uint8).data
+    laid_out = np.ascontiguousarray(array, _SINGLE if array.dtype.char == "f" else _DOUBLE)
+    return laid_out.data.cast("B") if array.size else memoryview(b"")
 
 
 def described(name: str, array: Array) -> pb.Array:
@@ -26,14 +27,16 @@ def described(name: str, array: Array) -> pb.Array:
 
 def numbers_in(data: Buffer, dtype: np.dtype[Any]) -> Array | None:
     """A read-only view of bytes as floats, or None if they end in mid-number."""
-    return None if len(data) % dtype.itemsize else np.frombuffer(data, dtype.newbyteorder("<"))
+    return (
+        None if len(data) % dtype.itemsize else np.frombuffer(data, _SINGLE if dtype.char == "f" else _DOUBLE)
+    )
 
 
 def arrays_in(data: Buffer, descriptions: Iterable[pb.Array]) -> dict[str, Array]:
     """Read-only views of the arrays that fill `data`."""
     arrays, offset = {}, 0
     for description in descriptions:
-        dtype, shape = np.dtype("<f4" if description.single else "<f8"), tuple(description.shape)
+        dtype, shape = _SINGLE if description.single else _DOUBLE, description.shape[:]
         if len(shape) > _MAX_AXES or math.prod(filter(None, shape)) >= 2**31:
             raise PeerError("an array had an impossible shape")
         count = math.prod(shape)

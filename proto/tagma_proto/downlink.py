@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 from google.protobuf.message import DecodeError
 
@@ -40,8 +40,7 @@ class Pause:
 Content = Welcome | Call | Pause | Notice
 
 
-@dataclass(frozen=True)
-class Downlink:
+class Downlink(NamedTuple):
     """A message as it was read. Its arrays are views of the bytes."""
 
     content: Content
@@ -132,15 +131,15 @@ def read_downlink(data: bytes) -> Downlink:
 def _content(body: pb.Body, numbers: Buffer) -> Content:
     match body.WhichOneof("kind"):
         case "query":
+            # Slices of repeated fields, since iterating over one ends in a costly exception.
             asked = body.query
             if asked.reply_length > MAX_LENGTH:
                 raise PeerError(
                     f"a query asked for {asked.reply_length} numbers, and {MAX_LENGTH} is the most"
                 )
-            query = Query(
-                asked.kind, asked.reply_length, arrays_in(numbers, asked.arrays), dict(asked.scalars)
-            )
-            return Call(query, asked.step, asked.attempt, tuple(asked.keep))
+            scalars = dict(asked.scalars) if asked.scalars else {}
+            query = Query(asked.kind, asked.reply_length, arrays_in(numbers, asked.arrays[:]), scalars)
+            return Call(query, asked.step, asked.attempt, tuple(asked.keep[:]))
         case "notice":
             (solution,) = arrays_in(numbers, [body.notice.solution]).values()
             return Notice(body.notice.status, body.notice.step, solution, dict(body.notice.scalars))

@@ -5,6 +5,7 @@ again. Any protobuf library reads these messages, and we read theirs too, with t
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError
@@ -23,18 +24,29 @@ _HEADER = 8
 
 
 def framed(message: Uplink | Downlink, numbers: Sequence[Buffer] = ()) -> bytes:
-    size = sum(len(part) for part in numbers)
+    size = sum(map(len, numbers))
     if not size:
         return message.SerializeToString()
-    length = bytes((size >> shift) & 0x7F | 0x80 for shift in (0, 7, 14, 21)) + bytes([size >> 28])
-    return b"".join([_LEAD, length, *numbers, message.SerializeToString()])
+    return b"".join([_header(size), *numbers, message.SerializeToString()])
+
+
+# These two are cached since a run has few sizes, and they are on the path of every message.
+@lru_cache(maxsize=64)
+def _header(size: int) -> bytes:
+    return _LEAD + bytes((size >> shift) & 0x7F | 0x80 for shift in (0, 7, 14, 21)) + bytes([size >> 28])
+
+
+@lru_cache(maxsize=64)
+def _size_in(header: bytes) -> int | None:
+    if len(header) < _HEADER or not header.startswith(_LEAD) or not min(header[3:7]) >= 0x80 > header[7]:
+        return None
+    return sum((byte & 0x7F) << shift for byte, shift in zip(header[3:], (0, 7, 14, 21, 28), strict=True))
 
 
 def unframed(kind: type[FrameT], data: bytes) -> tuple[FrameT, Buffer]:
     """A message, and a view of its numbers."""
     numbers: Buffer = b""
-    if data.startswith(_LEAD) and len(data) >= _HEADER and min(data[3:7]) >= 0x80 > data[7]:
-        size = sum((byte & 0x7F) << shift for byte, shift in zip(data[3:8], (0, 7, 14, 21, 28), strict=True))
+    if (size := _size_in(data[:_HEADER])) is not None:
         if _HEADER + size > len(data):
             raise PeerError("a message was cut short")
         numbers, data = memoryview(data)[_HEADER : _HEADER + size], data[_HEADER + size :]

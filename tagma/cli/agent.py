@@ -92,4 +92,4 @@ def command(
                 outcome.write(folder, outcome.summary(agent=name))
             print(" ".join([f"{name}: the run is over ({outcome.status}).", *outcome.warnings]), flush=True)
 
-    asyncio.run(Connection(Host(hosted, source, store), route, patience).take_part(keep))
+    asyncio.run(Connection(Host(hosted, source, store, alone=True), route, patience).take_part(keep))

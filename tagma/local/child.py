@@ -34,7 +34,7 @@ async def _host_agents(plan: dict[str, Any], route: Route, answer: Path) -> None
 
     source = from_code(plan["reference"]) if plan["private"] is None else from_arrays(plan["private"])
     store = Store(Path(plan["store"]), every_step=False) if plan["store"] else None
-    await Connection(Host(plan["names"], source, store), route, FOREVER).take_part(keep)
+    await Connection(Host(plan["names"], source, store, alone=True), route, FOREVER).take_part(keep)
 
 
 async def _attack(plan: dict[str, Any], route: Route) -> None:

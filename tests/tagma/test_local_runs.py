@@ -121,3 +121,14 @@ def test_an_agent_starts_without_the_heavy_libraries(site):
         "print(sorted({'scipy', 'numba', 'pydantic', 'matplotlib', 'torch'} & set(sys.modules)))"
     )
     assert site.start(sys.executable, "-c", code).succeeds().output == "[]"
+
+
+def test_an_objective_may_reuse_one_buffer_for_every_agent():
+    buffer = np.empty(3)
+
+    class Thrifty(Quadratic):
+        def gradient(self, x, rng):
+            return np.subtract(x, self.centre, out=buffer)
+
+    job = {**quadratics(3, 0), "protocol": {"name": "gd", "aggregator": "mean", "rounds": 10}}
+    np.testing.assert_allclose(tagma.run(job, map(Thrifty, [1, 2, 9]), transport="memory").solution, 4)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -69,12 +70,27 @@ def sort_columns(block: Array, cuts: tuple[int, ...] = ()) -> Array:
         turned.sort(axis=1)
         return turned.T
     # NumPy's sort pays for each column and a network for each step, so few long rows favour the network.
-    rows, spare = list(block.copy()), np.empty(width, block.dtype)
-    for low, high in network(n, cuts).tolist():
-        np.minimum(rows[low], rows[high], out=spare)
+    steps, starts = _rotating(n, cuts)
+    scratch = np.empty((n + 1, width), block.dtype)
+    scratch[starts] = block
+    rows = list(scratch)
+    for low, high, spare in steps:
+        np.minimum(rows[low], rows[high], out=rows[spare])
         np.maximum(rows[low], rows[high], out=rows[high])
-        rows[low], spare = spare, rows[low]
-    return np.array(rows)
+    return scratch[:n]
+
+
+@lru_cache(maxsize=64)
+def _rotating(n: int, cuts: tuple[int, ...]) -> tuple[list[tuple[int, int, int]], list[int]]:
+    """The network on n + 1 rows, where each minimum goes to the spare row and frees another.
+
+    Also the rows to start in, so that the values end in order without a copy.
+    """
+    places, spare, steps = list(range(n)), n, []
+    for low, high in reversed(network(n, cuts).tolist()):
+        places[low], spare = spare, places[low]
+        steps.append((places[low], places[high], spare))
+    return steps[::-1], places
 
 
 def median(n: int, f: int) -> Window:
