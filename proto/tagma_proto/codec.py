@@ -12,7 +12,8 @@ from tagma_proto.framing import Buffer
 from tagma_proto.v1 import coordinator_pb2 as pb
 
 _MAX_AXES = 8
-_SINGLE, _DOUBLE = np.dtype("<f4"), np.dtype("<f8")
+_SINGLE: np.dtype[Any] = np.dtype("<f4")
+_DOUBLE: np.dtype[Any] = np.dtype("<f8")
 
 
 def bytes_of(array: Array) -> memoryview:
