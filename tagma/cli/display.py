@@ -35,7 +35,7 @@ def progress(coordinator: Coordinator) -> Iterator[Watcher]:
     )
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("waiting for the agents", total=total, completed=coordinator.step)
-        yield lambda line: bar.update(task, completed=line["round"], description=_figures(line))
+        yield lambda line: bar.update(task, completed=line["round"], description=_figures(line, most=1))
 
 
 def _lines(total: int) -> Watcher:
@@ -45,20 +45,20 @@ def _lines(total: int) -> Watcher:
         nonlocal shown_at
         number = line["round"]
         if number == 1 or number % max(total // 10, 1) == 0 or time.monotonic() - shown_at >= _LINE_SECONDS:
-            print(f"round {number}/{total}  {_figures(line)}", file=sys.stderr, flush=True)
+            print(f"round {number}/{total}  {_figures(line, most=4)}", file=sys.stderr, flush=True)
             shown_at = time.monotonic()
 
     return show
 
 
-def _figures(line: Mapping[str, Any]) -> str:
+def _figures(line: Mapping[str, Any], most: int) -> str:
     numbers = [
         f"{key} {it:.4g}"
         for key, it in line.items()
         if key not in _BOOKKEEPING and isinstance(it, int | float)
     ]
     absent = [f"{count} {reason}" for reason, count in Counter(line["absent"].values()).items()]
-    return "  ".join([f"{line['replies']} replies", *absent, *numbers[:4]])
+    return "  ".join([f"{line['replies']} replies", *absent, *numbers[:most]])
 
 
 def close(summary: Mapping[str, Any], out: Path) -> None:
