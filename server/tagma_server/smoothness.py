@@ -1,4 +1,4 @@
-"""Learning L from the agents, for methods whose step is at most 1/(2L)."""
+"""Learning L from the agents."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,12 @@ from tagma_core.arrays import Array
 from tagma_core.queries import Query
 
 
+def agreed_smoothness(estimates: Array, ignored: int, previous: float, margin: float = 1) -> float:
+    """`margin` times the largest estimate after `ignored` of them, which so many liars cannot raise."""
+    # The curvature here says little about the curvature a long step away, so L falls by stages.
+    return max(margin * float(np.sort(estimates)[-1 - ignored]), previous / 4)
+
+
 @dataclass(frozen=True)
 class Smoothness:
     """L, and the iteration before which it is next measured: 0, 4, 16, …, or never if `due` is infinite."""
@@ -17,10 +23,7 @@ class Smoothness:
     due: float = 0.0
 
     def revised(self, estimates: Array, ignored: int, iteration: int) -> "Smoothness":
-        """Take the largest estimate after `ignored` of them, so that so many liars cannot raise it."""
-        # The curvature here says little about the curvature a long step away, so L falls by stages.
-        value = max(float(np.sort(estimates)[-1 - ignored]), self.value / 4)
-        return Smoothness(value, 4.0 * max(iteration, 1))
+        return Smoothness(agreed_smoothness(estimates, ignored, self.value), 4.0 * max(iteration, 1))
 
     @property
     def longest_step(self) -> float:

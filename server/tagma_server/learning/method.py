@@ -16,6 +16,7 @@ from tagma_core.models import EmpiricalLoss
 from tagma_core.outcome import Outcome
 from tagma_core.queries import Query, curvature_at, gradient_at
 from tagma_server.protocol import Protocol, Reports
+from tagma_server.smoothness import agreed_smoothness
 
 IterateT = TypeVar("IterateT")
 NEVER = 2**62
@@ -100,12 +101,10 @@ class GradientMethod(Protocol[State[IterateT]]):
         )
 
     def _measured(self, state: State[IterateT], reports: Reports) -> State[IterateT]:
-        estimate = float(np.sort(reports.rows[:, 0])[-1 - reports.faulty])
-        if state.overshot:
-            # A step overshot, so the loss is more curved nearby than it is here.
-            estimate *= 2
-        # The curvature here says little about the curvature a long step away, so L falls by stages.
-        smoothness = max(estimate, state.smoothness / 4, self.strong_convexity)
+        # After an overshoot, the loss is more curved nearby than it is here.
+        margin = 2 if state.overshot else 1
+        agreed = agreed_smoothness(reports.rows[:, 0], reports.faulty, state.smoothness, margin)
+        smoothness = max(agreed, self.strong_convexity)
         due = self.next_measurement(state.gradients)
         return replace(
             state,
